@@ -1,0 +1,123 @@
+import type { Bytes } from '../commands/bytes.js';
+import type { ListValue } from './values/list.js';
+import { type HashValue, type SetValue, SLOT_OVERHEAD, STRING_OVERHEAD } from './values/members.js';
+import type { SortedSetValue } from './values/sorted-set.js';
+
+export type Collection = HashValue | ListValue | SetValue | SortedSetValue;
+export type EntryType = 'unknown' | 'none' | 'string' | 'hash' | 'list' | 'set' | 'zset';
+
+/** The object, its two boxed times, its key's header and its slot in the memory tier. */
+const ENTRY_OVERHEAD = 112 + 32 + STRING_OVERHEAD + SLOT_OVERHEAD;
+
+/** What is known of one key. */
+export class Entry {
+  readonly key: Bytes;
+  /** `undefined` when nothing is known, and `null` when the key is known to be absent. */
+  value: Bytes | Collection | null | undefined = undefined;
+  /** When the key expires, if it exists, in ms since the epoch. Infinity: never. NaN: not learned. */
+  deadline = Number.NaN;
+  /** The value is a string derived from a guess. Collections keep track of their own estimates. */
+  estimated = false;
+  /** The deadline holds only if a guess was right, so its passing does not prove that the key is gone. */
+  deadlineEstimated = false;
+
+  /** When the oldest part of this knowledge came from Redis. */
+  learnedAt = 0;
+  // The fallback engine's own notes. Nothing in the local tier reads or resets them.
+  trackedBy = 0;
+  based = false;
+
+  // The memory tier's links, and the size that it counted for this entry: 0 while the entry is not held.
+  older: Entry | undefined = undefined;
+  newer: Entry | undefined = undefined;
+  charged = 0;
+
+  constructor(key: Bytes) {
+    this.key = key;
+  }
+
+  /** Something is known of the value, if only that it is absent. */
+  get known(): boolean {
+    return this.value !== undefined;
+  }
+
+  /** The whole value, or its absence, is known for certain. */
+  get whole(): boolean {
+    const value = this.value;
+    if (typeof value === 'string') return !this.estimated;
+    return value === null || value?.whole === true;
+  }
+
+  /** The key exists if everything unknown is taken to be absent. */
+  get visible(): boolean {
+    const value = this.value;
+    return typeof value === 'string' || (value !== null && value !== undefined && value.count > 0);
+  }
+
+  /** Whether the key exists, or `undefined` when that is not certain. */
+  get exists(): boolean | undefined {
+    const value = this.value;
+    if (value === null) return false;
+    if (value === undefined) return undefined;
+    return (typeof value === 'string' ? !this.estimated : value.count > value.estimateCount) || undefined;
+  }
+
+  get deadlineKnown(): boolean {
+    return !this.deadlineEstimated && !Number.isNaN(this.deadline);
+  }
+
+  get hasEstimates(): boolean {
+    const value = this.value;
+    if (this.estimated || this.deadlineEstimated) return true;
+    return typeof value === 'object' && value !== null && value.estimateCount > 0;
+  }
+
+  /** Knowing only that some members are absent does not tell the type: the key may not exist at all. */
+  get type(): EntryType {
+    const value = this.value;
+    if (typeof value === 'string') return 'string';
+    if (value === null) return 'none';
+    return value === undefined || value.count === 0 ? 'unknown' : value.type;
+  }
+
+  /** An estimate of the heap bytes that this entry keeps alive. */
+  get size(): number {
+    const value = this.value;
+    const valueSize = typeof value === 'string' ? STRING_OVERHEAD + value.length : (value?.size ?? 0);
+    return ENTRY_OVERHEAD + this.key.length + valueSize;
+  }
+
+  /** Replaces all that is known, with certainty. */
+  hold(value: Bytes | Collection | null | undefined, deadline: number): void {
+    this.value = value;
+    this.deadline = deadline;
+    this.estimated = false;
+    this.deadlineEstimated = false;
+  }
+
+  /** Back to knowing nothing. */
+  reset(): void {
+    this.hold(undefined, Number.NaN);
+  }
+
+  /** Makes the key known to be absent. */
+  markAbsent(): void {
+    this.hold(null, Infinity);
+  }
+
+  /** Frees the value if its deadline has passed, and says whether it had. */
+  expire(now: number): boolean {
+    if (!(this.deadline <= now)) return false;
+    if (this.deadlineEstimated) this.reset();
+    else this.markAbsent();
+    return true;
+  }
+
+  /** Redis has no empty collections, and an empty part says nothing unless it names absent members. */
+  dropIfEmpty(): void {
+    const value = this.value;
+    if (typeof value !== 'object' || value === null || value.count > 0) return;
+    if (value.whole) this.markAbsent();
+    else if (value.type === 'list' || value.absentCount === 0) this.value = undefined;
+  }
+}

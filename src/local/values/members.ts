@@ -1,0 +1,111 @@
+import type { Bytes } from '../../commands/bytes.js';
+
+/** V8's header and average padding for a string. */
+export const STRING_OVERHEAD = 20;
+/** A slot of a Map or Set, whose table is between half full and full. */
+export const SLOT_OVERHEAD = 44;
+const EMPTY_TABLE = 160;
+
+/** The members of a hash, set or sorted set: all of them, or those that are known to be there and not to be there. */
+export abstract class Members<Value> {
+  abstract readonly type: 'hash' | 'set' | 'zset';
+  readonly items = new Map<Bytes, Value>();
+  /** Members known not to exist. A whole value needs none: whatever is not an item is absent. */
+  readonly absent: Set<Bytes> | undefined;
+  /** Items whose value was derived from a guess. A whole value has none. */
+  #estimates: Set<Bytes> | undefined;
+  #size: number;
+
+  constructor(whole: boolean) {
+    this.absent = whole ? undefined : new Set();
+    this.#size = 64 + (whole ? 1 : 2) * EMPTY_TABLE;
+  }
+
+  get whole(): boolean {
+    return this.absent === undefined;
+  }
+
+  get count(): number {
+    return this.items.size;
+  }
+
+  get estimateCount(): number {
+    return this.#estimates?.size ?? 0;
+  }
+
+  get absentCount(): number {
+    return this.absent?.size ?? 0;
+  }
+
+  get size(): number {
+    return this.#size + this.estimateCount * SLOT_OVERHEAD;
+  }
+
+  /** True when the member's value, or its absence, is certain. */
+  knows(member: Bytes): boolean {
+    if (this.absent === undefined || this.absent.has(member)) return true;
+    return this.items.has(member) && !this.#estimates?.has(member);
+  }
+
+  /** Returns true when the member was not an item before. */
+  put(member: Bytes, value: Value, estimated = false): boolean {
+    const old = this.items.get(member);
+    this.items.set(member, value);
+    this.#size += this.sizeOf(value) - (old === undefined ? 0 : this.sizeOf(old));
+    if (old === undefined && !this.absent?.delete(member)) this.#size += sizeOfName(member);
+    if (estimated) {
+      this.#estimates ??= new Set();
+      this.#estimates.add(member);
+    } else {
+      this.#estimates?.delete(member);
+    }
+    this.changed(member, old, value);
+    return old === undefined;
+  }
+
+  /** Makes the member known to be absent. Returns true when it was an item. */
+  remove(member: Bytes): boolean {
+    const removed = this.drop(member);
+    if (this.absent !== undefined && !this.absent.has(member)) {
+      this.absent.add(member);
+      this.#size += sizeOfName(member);
+    }
+    return removed;
+  }
+
+  /** Takes an item out without recording its absence. */
+  drop(member: Bytes): boolean {
+    const old = this.items.get(member);
+    if (old === undefined) return false;
+    this.items.delete(member);
+    this.#estimates?.delete(member);
+    this.#size -= sizeOfName(member) + this.sizeOf(old);
+    this.changed(member, old, undefined);
+    return true;
+  }
+
+  protected abstract sizeOf(value: Value): number;
+
+  /** Lets a subclass keep an index in step with the items. */
+  protected changed(_member: Bytes, _before: Value | undefined, _after: Value | undefined): void {}
+}
+
+function sizeOfName(member: Bytes): number {
+  return SLOT_OVERHEAD + STRING_OVERHEAD + member.length;
+}
+
+export class HashValue extends Members<Bytes> {
+  readonly type = 'hash';
+
+  protected sizeOf(value: Bytes): number {
+    return STRING_OVERHEAD + value.length;
+  }
+}
+
+export class SetValue extends Members<true> {
+  readonly type = 'set';
+
+  protected sizeOf(): number {
+    return 0;
+  }
+}
