@@ -1,0 +1,141 @@
+import type { Bytes } from '../commands/bytes.js';
+import { keysOf, replacesValue } from '../commands/operation.js';
+import { Deque } from './deque.js';
+import type { Body } from './line.js';
+import { type Draft, firstValueDeadline } from './record.js';
+import type { Segment } from './segment.js';
+
+/** Growing one Map of a million keys would hold the event loop for as long as it takes to rehash them all. */
+const KEY_SHARDS = 128;
+/** V8 copies shorter substrings, and makes longer ones point into their parent. */
+const SHORTEST_SLICE = 13;
+const keyScratch = Buffer.allocUnsafeSlow(1024);
+
+function detach(key: Bytes): Bytes {
+  if (key.length < SHORTEST_SLICE) return key;
+  if (key.length > keyScratch.length) return Buffer.from(key, 'latin1').toString('latin1');
+  return keyScratch.toString('latin1', 0, keyScratch.write(key, 'latin1'));
+}
+
+function shardOf(key: Bytes): number {
+  const step = (key.length >> 6) + 1;
+  let hash = 0;
+  for (let index = key.length - 1; index >= 0; index -= step) hash = (hash * 31 + key.charCodeAt(index)) | 0;
+  return hash & (KEY_SHARDS - 1);
+}
+
+function writtenKeys({ operations }: Draft): Bytes | Bytes[] {
+  const [first] = operations;
+  if (first && operations.length === 1) {
+    const keys = keysOf(first);
+    if (keys.length === 1) return detach(first.key);
+  }
+  const keys = [...new Set(operations.flatMap(keysOf))].map(detach);
+  return keys.length === 1 && keys[0] !== undefined ? keys[0] : keys;
+}
+
+/** All that memory holds of a pending record. */
+export class Entry {
+  readonly seq: number;
+  readonly slot: number;
+  readonly at: number;
+  readonly keys: Bytes | Bytes[];
+  /** It writes one key, whose earlier records no longer matter to a reader. */
+  readonly replaces: boolean;
+  /** When one of its values may be freed. */
+  deadline: number | undefined;
+  /** Its segment; its text until it is written; nothing once it has left the index. */
+  place: Segment | Body | undefined;
+  offset = 0;
+  length: number;
+
+  constructor(draft: Draft, seq: number, length: number) {
+    this.seq = seq;
+    this.slot = draft.slot;
+    this.at = draft.at;
+    this.keys = writtenKeys(draft);
+    this.replaces = typeof this.keys === 'string' && draft.operations.some(replacesValue);
+    this.deadline = firstValueDeadline(draft);
+    this.length = length;
+  }
+}
+
+/** The index of one origin's pending records, by slot and by key, each in order of seq. */
+export class Backlog {
+  readonly slots = new Map<number, Deque<Entry>>();
+  readonly #shards: (Map<Bytes, Entry | Deque<Entry>> | undefined)[] = new Array(KEY_SHARDS).fill(undefined);
+  #oldest: Entry | undefined;
+  writes = 0;
+  bytes = 0;
+
+  add(entry: Entry): void {
+    const queue = this.slots.get(entry.slot);
+    if (queue) queue.push(entry);
+    else this.slots.set(entry.slot, new Deque([entry]));
+    if (typeof entry.keys === 'string') this.#link(entry.keys, entry);
+    else for (const key of entry.keys) this.#link(key, entry);
+    if (!queue && this.#oldest && entry.at < this.#oldest.at) this.#oldest = entry;
+    this.writes++;
+    this.bytes += entry.length;
+  }
+
+  remove(entry: Entry): void {
+    if (entry.place === undefined) return;
+    if (typeof entry.place !== 'string') entry.place.pendingBytes -= entry.length;
+    entry.place = undefined;
+    const queue = this.slots.get(entry.slot);
+    queue?.remove(entry);
+    if (queue?.length === 0) this.slots.delete(entry.slot);
+    if (typeof entry.keys === 'string') this.#unlink(entry.keys, entry);
+    else for (const key of entry.keys) this.#unlink(key, entry);
+    if (entry === this.#oldest) this.#oldest = undefined;
+    this.writes--;
+    this.bytes -= entry.length;
+  }
+
+  hasKey(key: Bytes): boolean {
+    return this.writes > 0 && this.#shards[shardOf(key)]?.has(key) === true;
+  }
+
+  *keys(): IterableIterator<Bytes> {
+    for (const shard of this.#shards) if (shard) yield* shard.keys();
+  }
+
+  /** The key's entries, newest first, back to the last one that replaces its value. */
+  history(key: Bytes): Entry[] {
+    const known = this.#shards[shardOf(key)]?.get(key);
+    if (!(known instanceof Deque)) return known ? [known] : [];
+    const entries: Entry[] = [];
+    for (let entry = known.last; entry; entry = known.get(known.length - 1 - entries.length)) {
+      entries.push(entry);
+      if (entry.replaces) break;
+    }
+    return entries;
+  }
+
+  /** The earliest time among the records at the front of their slots. */
+  oldestAt(): number | undefined {
+    if (!this.#oldest) {
+      for (const { first } of this.slots.values()) {
+        if (first && (!this.#oldest || first.at < this.#oldest.at)) this.#oldest = first;
+      }
+    }
+    return this.#oldest?.at;
+  }
+
+  #link(key: Bytes, entry: Entry): void {
+    const index = shardOf(key);
+    const shard = this.#shards[index] ?? new Map<Bytes, Entry | Deque<Entry>>();
+    this.#shards[index] = shard;
+    const known = shard.get(key);
+    if (known instanceof Deque) known.push(entry);
+    else shard.set(key, known ? new Deque([known, entry]) : entry);
+  }
+
+  #unlink(key: Bytes, entry: Entry): void {
+    const shard = this.#shards[shardOf(key)];
+    const known = shard?.get(key);
+    if (known instanceof Deque && known.length > 1) known.remove(entry);
+    else shard?.delete(key);
+  }
+}

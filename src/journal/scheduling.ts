@@ -1,0 +1,48 @@
+import { performance } from 'node:perf_hooks';
+import { setImmediate as nextTurn } from 'node:timers/promises';
+
+const SLICE_MS = 5;
+
+/** Runs tasks one at a time, in the order given. */
+export class Serial {
+  #last: Promise<unknown> = Promise.resolve();
+
+  run<Result>(task: () => Promise<Result>): Promise<Result> {
+    const result = this.#last.then(task);
+    this.#last = result.catch(() => {});
+    return result;
+  }
+
+  /** Makes a function that queues the task. Calls made before that run has started share it. */
+  coalesce(task: () => Promise<void>): () => Promise<void> {
+    let queued: Promise<void> | undefined;
+    return () => {
+      queued ??= this.run(() => {
+        queued = undefined;
+        return task();
+      });
+      return queued;
+    };
+  }
+
+  idle(): Promise<unknown> {
+    return this.#last;
+  }
+}
+
+/** Visits every item, and lets the event loop turn every few milliseconds. */
+export async function forEachSliced<Item>(items: Item[], visit: (item: Item) => void): Promise<void> {
+  let sliceEnd = performance.now() + SLICE_MS;
+  for (const item of items) {
+    visit(item);
+    if (performance.now() > sliceEnd) {
+      await nextTurn();
+      sliceEnd = performance.now() + SLICE_MS;
+    }
+  }
+}
+
+/** Like Promise.all, but a failure is thrown only once nothing is running any more. */
+export async function finishAll(tasks: (Promise<unknown> | undefined)[]): Promise<void> {
+  for (const result of await Promise.allSettled(tasks)) if (result.status === 'rejected') throw result.reason;
+}

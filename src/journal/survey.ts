@@ -1,0 +1,179 @@
+import { resolve } from 'node:path';
+import { FallbackError } from '../errors.js';
+import { type DeadLetter, type LetterId, readLetters, removeLetters } from './dead-letters.js';
+import { exists, ioError } from './disk.js';
+import {
+  describeFamily,
+  idOf,
+  type JournalFolder,
+  listJournalPaths,
+  listNameFolders,
+  nameFolder,
+  newerFormatError,
+  newestFormat,
+  type Owner,
+} from './layout.js';
+import { asciiJson, FORMAT } from './line.js';
+import { Marks } from './marks.js';
+import { isOwnerAlive } from './ownership.js';
+import type { JournalRecord } from './record.js';
+import { closeSegmentFiles, type Finding, openSegmentFiles, scanSegments } from './scan.js';
+
+export type { DeadLetter, LetterId, Owner };
+
+export interface Pending {
+  writes: number;
+  bytes: number;
+  oldestAt: number | undefined;
+}
+
+/** A journal together with those that it has adopted. */
+export interface JournalSummary extends Pending {
+  path: string;
+  id: string;
+  /** Undefined, like `owner`, when the header cannot be read. */
+  name: string | undefined;
+  target: string[];
+  owner: Owner | undefined;
+  alive: boolean;
+  format: number;
+  /** False for a newer format, whose records are not counted. */
+  readable: boolean;
+  /** The ids of the journals inside it, in backlog order. */
+  adopted: string[];
+  corruptLines: number;
+  /** In ascending order of slot. */
+  slots: (Pending & { slot: number })[];
+}
+
+async function* scanFamily(family: JournalFolder[]): AsyncGenerator<Finding[]> {
+  for (const { id, path } of family) {
+    const files = await openSegmentFiles(path);
+    try {
+      // Read after the segments are open, so that the marks are at least as new as the records.
+      const marks = new Marks(path);
+      yield (await marks.load()).map((line) => ({ record: undefined, line }));
+      for await (const { findings } of scanSegments(id, files, marks)) yield findings;
+    } finally {
+      await closeSegmentFiles(files);
+    }
+  }
+}
+
+function count(pending: Pending, record: JournalRecord, bytes: number): void {
+  pending.writes++;
+  pending.bytes += bytes;
+  pending.oldestAt = Math.min(pending.oldestAt ?? record.at, record.at);
+}
+
+async function summarize(path: string): Promise<JournalSummary> {
+  const family = await describeFamily(path);
+  const header = family.at(-1)?.header;
+  const format = newestFormat(family);
+  const summary: JournalSummary = {
+    path,
+    id: idOf(path),
+    name: header?.name,
+    target: header?.target ?? [],
+    owner: header?.owner,
+    alive: await isOwnerAlive(path, header?.owner),
+    format,
+    readable: format <= FORMAT,
+    adopted: family.slice(0, -1).map(({ id }) => id),
+    writes: 0,
+    bytes: 0,
+    oldestAt: undefined,
+    corruptLines: 0,
+    slots: [],
+  };
+  const slots = new Map<number, Pending & { slot: number }>();
+  for await (const findings of scanFamily(summary.readable ? family : [])) {
+    for (const { record, line } of findings) {
+      if (!record) {
+        summary.corruptLines++;
+        continue;
+      }
+      const pending = slots.get(record.slot) ?? { slot: record.slot, writes: 0, bytes: 0, oldestAt: undefined };
+      slots.set(record.slot, pending);
+      count(pending, record, line.bytes.length);
+      count(summary, record, line.bytes.length);
+    }
+  }
+  summary.slots = [...slots.values()].sort((left, right) => left.slot - right.slot);
+  return summary;
+}
+
+async function foldersOf(dir: string, name: string | undefined): Promise<string[]> {
+  return name === undefined ? listNameFolders(resolve(dir)) : [nameFolder(resolve(dir), name)];
+}
+
+/** Every journal under `dir`, or those of one name: name by name, oldest first. A missing `dir` has none. */
+export async function listJournals(dir: string, name?: string): Promise<JournalSummary[]> {
+  const all: JournalSummary[] = [];
+  for (const folder of await foldersOf(dir, name)) {
+    const summaries: JournalSummary[] = [];
+    for (const path of await listJournalPaths(folder)) {
+      const summary = await summarize(path);
+      // Its owner may have removed it, or another process adopted it, while it was being read.
+      if (await exists(path)) summaries.push(summary);
+    }
+    all.push(...summaries.sort((left, right) => (left.owner?.startedAt ?? 0) - (right.owner?.startedAt ?? 0)));
+  }
+  return all;
+}
+
+/** The pending records of the journal at `path`, in backlog order. Throws JOURNAL_IO on a newer format. */
+export async function* pendingRecords(path: string): AsyncGenerator<JournalRecord> {
+  const family = await describeFamily(path);
+  if (newestFormat(family) > FORMAT) throw newerFormatError(path, newestFormat(family));
+  for await (const findings of scanFamily(family)) for (const { record } of findings) if (record) yield record;
+}
+
+/** The dead letters under `dir`, or those of one name: name by name, in the order in which they were discarded. */
+export async function listDeadLetters(dir: string, name?: string): Promise<DeadLetter[]> {
+  const letters: DeadLetter[][] = [];
+  for (const folder of await foldersOf(dir, name)) letters.push(await readLetters(folder));
+  return letters.flat();
+}
+
+/** Removes the letters of these records, and returns how many it found. Nothing else in this file writes. */
+export async function removeDeadLetters(dir: string, records: LetterId[]): Promise<number> {
+  let removed = 0;
+  for (const folder of await foldersOf(dir, undefined)) removed += (await removeLetters(folder, records)).size;
+  return removed;
+}
+
+async function strandedProblem(dir: string, path: string): Promise<Error | undefined> {
+  if (await isOwnerAlive(path)) return undefined;
+  const family = await describeFamily(path);
+  if (newestFormat(family) > FORMAT) return newerFormatError(path, newestFormat(family));
+  for await (const findings of scanFamily(family)) {
+    if (!findings.some(({ record }) => record)) continue;
+    const name = family.at(-1)?.header?.name;
+    return new FallbackError(
+      'JOURNAL_IO',
+      `${path} holds pending writes under another name${name === undefined ? '' : `, ${asciiJson(name)}`}, and no ` +
+        `process owns it. Start a client with that fallback.name, or run: redis-cluster-fallback replay --dir ${dir}`,
+    );
+  }
+  return undefined;
+}
+
+/** One problem for each other name that has pending writes and nobody to replay them. Never rejects. */
+export async function findStranded(dir: string, ownName: string): Promise<Error[]> {
+  const problems: Error[] = [];
+  for (const folder of await listNameFolders(dir).catch(() => [])) {
+    if (folder === nameFolder(dir, ownName)) continue;
+    try {
+      for (const path of await listJournalPaths(folder)) {
+        const problem = await strandedProblem(dir, path);
+        if (!problem) continue;
+        problems.push(problem);
+        break;
+      }
+    } catch (cause) {
+      problems.push(ioError('look for pending journals', folder, cause));
+    }
+  }
+  return problems;
+}
