@@ -1,0 +1,148 @@
+import type { ClientProcess } from './client-process.js';
+import type { Samples, Target } from './results.js';
+import type { Row, RowRun } from './row.js';
+import type { ClientName } from './worker/clients.js';
+import type { WorkloadName } from './worker/workloads.js';
+
+const PEERS: ClientName[] = ['ioredis', 'ioredis-auto', 'node-redis', 'node-redis-no-timeout', 'glide'];
+const EVERYONE: ClientName[] = ['ours', ...PEERS, 'bare'];
+
+/** Warms each client up, then gives each one turn per round. The order rotates, so none always follows the same one. */
+export async function interleave(run: RowRun, clients: [ClientName, ClientProcess][], callers: number): Promise<void> {
+  const { rounds, seconds } = run.settings;
+  for (const [name, client] of clients) {
+    await client.run('closedLoop', callers, Math.min(seconds, 1));
+    // This fixes the order of the report.
+    run.samples.add(name, {});
+  }
+  for (let round = 0; round < rounds; round++) {
+    const shift = round % clients.length;
+    const order = [...clients.slice(shift), ...clients.slice(0, shift)];
+    for (const [name, client] of round % 2 === 0 ? order : order.reverse()) {
+      run.samples.add(name, await client.run('closedLoop', callers, seconds));
+    }
+  }
+}
+
+function throughputRow(row: Omit<Row, 'measure'> & { workload: WorkloadName; callers: number }): Row {
+  return {
+    ...row,
+    title: `${row.title}; ${row.callers} ${row.callers === 1 ? 'caller' : 'callers'}`,
+    async measure(run) {
+      await run.seed(row.workload);
+      const clients = await Promise.all(
+        row.clients
+          .filter((name) => run.includes(name))
+          .map(async (name): Promise<[ClientName, ClientProcess]> => {
+            const client = await run.open(name);
+            await client.run('prepare', row.workload);
+            return [name, client];
+          }),
+      );
+      await interleave(run, clients, row.callers);
+    },
+  };
+}
+
+export function against(samples: Samples, name: ClientName, other: ClientName, atLeast?: number): Target {
+  return { label: `${name} ÷ ${other}`, value: samples.ratio(name, other, 'throughput'), atLeast };
+}
+
+function peersInOrderOf(samples: Samples, metric: 'throughput' | 'p99'): ClientName[] {
+  return PEERS.filter((peer) => samples.median(peer, metric) > 0).sort(
+    (one, other) => samples.median(one, metric) - samples.median(other, metric),
+  );
+}
+
+function againstFastestPeer(samples: Samples, atLeast: number): Target[] {
+  return peersInOrderOf(samples, 'throughput')
+    .slice(-1)
+    .map((peer) => ({ ...against(samples, 'ours', peer, atLeast), label: `ours ÷ fastest peer (${peer})` }));
+}
+
+function againstBestTail(samples: Samples): Target[] {
+  return peersInOrderOf(samples, 'p99')
+    .slice(0, 1)
+    .map((peer) => ({
+      label: `p99, ours ÷ best peer (${peer})`,
+      value: samples.ratio('ours', peer, 'p99'),
+      atMost: 1,
+    }));
+}
+
+const MIXED = { title: '80% GET, 20% SET, 100 B, 10,000 keys', workload: 'mixed', clients: EVERYONE } as const;
+
+export const THROUGHPUT_ROWS: Row[] = [
+  throughputRow({
+    ...MIXED,
+    name: 'mixed-256',
+    callers: 256,
+    targets: (samples) => [
+      ...againstFastestPeer(samples, 3),
+      against(samples, 'ours', 'bare', 0.65),
+      against(samples, 'ours', 'ioredis-auto', 1.5),
+      ...againstBestTail(samples),
+    ],
+  }),
+  throughputRow({ ...MIXED, name: 'mixed-32', callers: 32, targets: (samples) => againstFastestPeer(samples, 2) }),
+  throughputRow({ ...MIXED, name: 'mixed-1', callers: 1, targets: (samples) => againstFastestPeer(samples, 0.95) }),
+  throughputRow({
+    name: 'cold-reads',
+    title: 'GET of 1,000,000 keys, each new to the memory tier',
+    workload: 'cold',
+    callers: 256,
+    clients: EVERYONE,
+    targets: (samples) => againstFastestPeer(samples, 1.5),
+  }),
+  throughputRow({
+    name: 'structures',
+    title: 'HSET, HGETALL, INCR, LPUSH and ZADD in equal parts',
+    workload: 'structures',
+    callers: 256,
+    clients: ['ours', 'ours-dedupe', ...PEERS, 'bare'],
+    targets: (samples) => [...againstFastestPeer(samples, 2), against(samples, 'ours-dedupe', 'ours')],
+  }),
+  throughputRow({
+    name: 'mget',
+    title: 'MGET of 100 keys across slots, which ioredis refuses',
+    workload: 'mget',
+    callers: 8,
+    clients: ['ours', 'node-redis', 'node-redis-no-timeout', 'glide'],
+    targets: (samples) => againstFastestPeer(samples, 1),
+  }),
+  throughputRow({
+    name: 'pipeline',
+    title: 'A pipeline of 1,000 across nodes (ioredis and node-redis: 1,000 calls in one tick)',
+    workload: 'pipeline',
+    callers: 2,
+    clients: ['ours', 'ioredis-auto', 'node-redis', 'node-redis-no-timeout', 'glide'],
+    targets: (samples) => againstFastestPeer(samples, 1),
+  }),
+  throughputRow({
+    name: 'large-values',
+    title: '80% GET, 20% SET, 64 KiB, 200 keys',
+    workload: 'large',
+    callers: 32,
+    clients: EVERYONE,
+    targets: (samples) => againstFastestPeer(samples, 1),
+  }),
+  throughputRow({
+    name: 'hot-reads',
+    title: 'GET of 10,000 keys, with memory.serveReads',
+    workload: 'reads',
+    callers: 256,
+    clients: ['ours-serve-reads', 'node-redis-cache', 'ioredis'],
+    targets: (samples) => [
+      against(samples, 'ours-serve-reads', 'node-redis-cache', 1),
+      against(samples, 'ours-serve-reads', 'ioredis', 10),
+    ],
+  }),
+  throughputRow({
+    name: 'dedupe',
+    title: "INCR alone, where inDoubt: 'dedupe' costs most",
+    workload: 'counters',
+    callers: 256,
+    clients: ['ours', 'ours-dedupe'],
+    targets: (samples) => [against(samples, 'ours-dedupe', 'ours')],
+  }),
+];
