@@ -1,0 +1,237 @@
+import fc from 'fast-check';
+
+export type Argument = string | Buffer;
+/** The name in lower case, then the arguments. */
+export type Command = [string, ...Argument[]];
+export type Family = 'string' | 'hash' | 'list' | 'set' | 'zset';
+
+export interface SequenceOptions {
+  /** At most 99. */
+  maxLength?: number;
+  /** Gives each key to one data type only, so that no command meets WRONGTYPE. Needs five keys or more. */
+  oneTypePerKey?: boolean;
+  /** False leaves out MGET, MSET and MSETNX, and gives DEL and EXISTS one key. */
+  multiKey?: boolean;
+}
+
+/** Replies whose order Redis does not promise. */
+export const UNORDERED = new Set(['hgetall', 'hkeys', 'hvals', 'smembers']);
+/** Replies that depend on the time, with the number of their units in a second. */
+export const TIME_DEPENDENT = new Map([
+  ['ttl', 1],
+  ['pttl', 1000],
+  ['expiretime', 1],
+  ['pexpiretime', 1000],
+]);
+export const FAMILIES: Family[] = ['string', 'hash', 'list', 'set', 'zset'];
+
+const YEAR_2096 = 4_000_000_000;
+const binary = (text: string) => Buffer.from(text, 'latin1');
+
+/** A time to come. It gets its value from its command's position, so that no two deadlines of a sequence tie. */
+interface Time {
+  thousands: number;
+  form: string;
+}
+type Piece = Argument | Time | Piece[];
+type Part = fc.Arbitrary<Piece>;
+
+const one = (...pieces: Piece[]): Part => fc.constantFrom(...pieces);
+const mostly = (usual: Part, rare: Part, odds = 7): Part =>
+  fc.oneof({ arbitrary: usual, weight: odds }, { arbitrary: rare, weight: 1 });
+const maybe = (part: Part): Part => fc.oneof(fc.constant([]), part);
+const several = (part: Part, maxLength = 4): Part => fc.array(part, { minLength: 1, maxLength });
+const row = (...parts: (Part | string)[]): Part =>
+  fc.tuple(...parts.map((part) => (typeof part === 'string' ? fc.constant(part) : part)));
+
+const junk = one('', ' 1', '1 ', '+1', '01', '-0', '1.5', 'abc', 'nan', '1e', '9223372036854775808', binary('1\0'));
+const edges = one('9223372036854775807', '-9223372036854775808', '9223372036854775806', '9007199254740993');
+const small = fc.integer({ min: -5, max: 5 }).map(String);
+const integer = mostly(mostly(small, edges, 3), junk);
+const index = mostly(mostly(small, edges, 12), junk, 12);
+const oddFloats = one('inf', '-inf', '+Infinity', '1e400', '1e-400', '1e5000', '0x1.8p1', '.5', '5.', '1E3', '1e17');
+const float = mostly(
+  fc.oneof(small, one('0.1', '0.2', '-1.5', '3.0e3', '1e-7'), fc.double({ noNaN: true }).map(String), oddFloats, edges),
+  junk,
+);
+const score = mostly(small, float, 2);
+const member = mostly(
+  one('a', 'b', 'c', 'd'),
+  one('', '__proto__', 'constructor', 'é', '7', 'NX', binary('\xff\0\r\n')),
+  3,
+);
+const value = fc.oneof(
+  member,
+  integer,
+  float,
+  fc.uint8Array({ maxLength: 12 }).map((bytes) => Buffer.from(bytes)),
+);
+const bound = mostly(
+  fc.oneof(
+    small,
+    small.map((text) => `(${text}`),
+    one('-inf', '+inf'),
+  ),
+  fc.oneof(float, one('(', '((1')),
+);
+const limit = maybe(row('LIMIT', index, index));
+const withScores = maybe(one('WITHSCORES', 'withscores'));
+const span = fc.oneof(row('0', '-1'), row(index, index));
+
+function time(form: string): Part {
+  const future = fc.integer({ min: 0, max: 3 }).map((thousands) => ({ thousands, form }));
+  const past = form.endsWith('AT') ? one('0', '-1', '1') : one('0', '-1');
+  const overflowing = form === 'PXAT' ? past : one('9223372036854775807', '-9223372036854775808');
+  return mostly(future, fc.oneof(past, overflowing, one('', 'abc', '1.5')), 4);
+}
+
+const expiry = fc.oneof(...['EX', 'PX', 'EXAT', 'PXAT'].map((form) => row(one(form, form.toLowerCase()), time(form))));
+const flags = (...words: Piece[]): Part => maybe(mostly(one(...words), several(one(...words, 'bogus'), 3), 2));
+
+function keyCommands(key: Part, keys: Part): Part[] {
+  const conditions = flags('NX', 'XX', 'GT', 'lt');
+  return [
+    row(one('del', 'unlink', 'exists', 'touch'), keys),
+    row(one('type', 'persist', ...TIME_DEPENDENT.keys()), key),
+    row('expire', key, time('EX'), conditions),
+    fc.oneof(
+      row('pexpire', key, time('PX'), conditions),
+      row('expireat', key, time('EXAT'), conditions),
+      row('pexpireat', key, time('PXAT'), conditions),
+    ),
+  ];
+}
+
+function commandsOf(family: Family, key: Part, multiKey: boolean): Part[] {
+  switch (family) {
+    case 'string':
+      return [
+        row(one('get', 'get', 'strlen', 'getdel', 'incr', 'decr'), key),
+        row('set', key, value, maybe(expiry)),
+        row('set', key, value, flags('NX', 'xx', 'GET', 'KEEPTTL'), flags('GET', 'KEEPTTL'), maybe(maybe(expiry))),
+        fc.oneof(row('setex', key, time('EX'), value), row('psetex', key, time('PX'), value)),
+        row(one('setnx', 'getset', 'append'), key, value),
+        row('getex', key, maybe(mostly(expiry, several(one('PERSIST', 'KEEPTTL', 'EX'), 2), 2))),
+        row('getrange', key, index, index),
+        row(one('incrby', 'decrby'), key, integer),
+        row('incrbyfloat', key, float),
+        ...(multiKey
+          ? [fc.oneof(row('mget', several(key)), row(one('mset', 'msetnx'), several(row(key, value), 3)))]
+          : []),
+      ];
+    case 'hash':
+      return [
+        row(one('hset', 'hset', 'hmset'), key, several(row(member, value))),
+        row('hsetnx', key, member, value),
+        row(one('hget', 'hexists', 'hstrlen'), key, member),
+        row(one('hmget', 'hdel'), key, several(member)),
+        row(one('hgetall', 'hgetall', 'hkeys', 'hvals', 'hlen'), key),
+        row('hincrby', key, member, integer),
+        row('hincrbyfloat', key, member, float),
+      ];
+    case 'list':
+      return [
+        row('lpush', key, several(member, 6)),
+        row('rpush', key, several(member, 6)),
+        row(one('lpop', 'rpop'), key, maybe(index)),
+        row(one('lrange', 'lrange', 'ltrim'), key, span),
+        fc.oneof(row('llen', key), row('lindex', key, index)),
+        row('lrem', key, index, member),
+      ];
+    case 'set':
+      return [
+        row('sadd', key, several(member)),
+        row(one('srem', 'smismember'), key, several(member)),
+        row('sismember', key, member),
+        row(one('smembers', 'scard'), key),
+      ];
+    case 'zset':
+      return [
+        row('zadd', key, several(row(score, member), 6)),
+        row('zadd', key, several(row(small, member), 6)),
+        row('zadd', key, flags('NX', 'xx', 'GT', 'LT'), flags('CH', 'INCR'), several(row(score, member), 2)),
+        row('zincrby', key, score, member),
+        row(one('zrem', 'zmscore'), key, several(member)),
+        fc.oneof(row(one('zscore', 'zrank', 'zrevrank'), key, member), row('zcard', key)),
+        row(one('zcount', 'zremrangebyscore'), key, bound, bound),
+        row(one('zpopmin', 'zpopmax'), key, maybe(index)),
+        row(one('zrange', 'zrevrange'), key, span, withScores, mostly(flags('REV'), limit)),
+        row(one('zrangebyscore', 'zrevrangebyscore'), key, bound, bound, withScores, limit),
+        row('zrange', key, bound, bound, 'BYSCORE', flags('REV'), limit, withScores),
+      ];
+  }
+}
+
+function toCommand(piece: Piece, position: number): Command {
+  const flatten = (part: Piece): Argument[] => {
+    if (Array.isArray(part)) return part.flatMap(flatten);
+    if (typeof part === 'string' || Buffer.isBuffer(part)) return [part];
+    const seconds = (part.form.endsWith('AT') ? YEAR_2096 : 0) + (part.thousands + 1) * 1000 + position * 10 + 5;
+    return [String(part.form.startsWith('P') ? seconds * 1000 : seconds)];
+  };
+  const [name, ...args] = flatten(piece);
+  return [String(name), ...args];
+}
+
+/** Now and then a command loses its last argument or gains one. It always keeps its key. */
+function damage(command: Command, roll: number): Command {
+  if (roll === 17 && command.length > 2) return [command[0], ...command.slice(1, -1)];
+  const takesKeys = ['del', 'unlink', 'exists', 'touch', 'mget'].includes(command[0]);
+  return roll === 23 && !takesKeys ? [...command, 'extra'] : command;
+}
+
+/**
+ * Sequences of every command of the local tier, with bad arguments, wrong types, binary data and numeric edges.
+ *
+ * No reply depends on timing, once normalised, if both sides finish within four seconds of each other: deadlines are
+ * past or at least 1,000 s away, and never tie. BYLEX is left out, as it is defined only when all scores are equal.
+ */
+export function commandSequences(keys: Argument[], options: SequenceOptions = {}): fc.Arbitrary<Command[]> {
+  const { maxLength = 40, oneTypePerKey = false, multiKey = true } = options;
+  const anyKey = one(...keys);
+  const generic = fc.oneof(...keyCommands(anyKey, multiKey ? several(anyKey, 2) : anyKey));
+  const typed = FAMILIES.map((family, position) => {
+    const key = oneTypePerKey ? one(...keys.filter((_, at) => at % FAMILIES.length === position)) : anyKey;
+    return fc.oneof(...commandsOf(family, key, multiKey));
+  });
+  // Each sequence dwells on one type. An even mix would answer little but WRONGTYPE.
+  const sequences = typed.map((favourite) => {
+    const command = mostly(favourite, fc.oneof(generic, generic, fc.oneof(...typed)), 2);
+    return fc.array(fc.tuple(command, fc.nat(40)), { minLength: 1, maxLength, size: 'max' });
+  });
+  return fc
+    .oneof(...sequences)
+    .map((steps) => steps.map(([piece, roll], position) => damage(toCommand(piece, position), roll)));
+}
+
+/** Reads that together show all of a key, whatever its type. Those of the other types answer WRONGTYPE. */
+export function readsOf(key: Argument): Command[] {
+  return [
+    ['type', key],
+    ['pttl', key],
+    ['get', key],
+    ['hgetall', key],
+    ['lrange', key, '0', '-1'],
+    ['smembers', key],
+    ['zrange', key, '0', '-1', 'WITHSCORES'],
+  ];
+}
+
+/**
+ * Makes two replies to the command comparable with `toEqual`. Buffers become latin1 strings, an error becomes its
+ * message, unordered replies are sorted and times are rounded to 10 s. HGETALL may be an array or an object.
+ */
+export function normalizeReply(command: Command, reply: unknown): unknown {
+  const [name] = command;
+  if (reply instanceof Error) return { error: reply.message };
+  const unit = TIME_DEPENDENT.get(name);
+  if (unit !== undefined) return Number(reply) < 0 ? Number(reply) : Math.floor(Number(reply) / unit / 10);
+  const plain = (part: unknown): unknown => {
+    if (Buffer.isBuffer(part)) return part.toString('latin1');
+    return Array.isArray(part) ? part.map(plain) : part;
+  };
+  if (!UNORDERED.has(name) || typeof reply !== 'object' || reply === null) return plain(reply);
+  const items = (Array.isArray(reply) ? reply : Object.entries(reply).flat()).map(plain);
+  if (name !== 'hgetall') return items.sort();
+  return items.flatMap((item, at) => (at % 2 === 0 ? [JSON.stringify([item, items[at + 1]])] : [])).sort();
+}
