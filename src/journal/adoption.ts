@@ -33,8 +33,9 @@ interface Claim extends JournalFolder {
   destination: string;
 }
 
+/** A journal is as old as its oldest adoptee: one that crashed between two claims must come before the second. */
 function startOf({ family }: DeadJournal): number {
-  return family.at(-1)?.header?.owner.startedAt ?? 0;
+  return Math.min(...family.map(({ header }) => header?.owner.startedAt ?? 0));
 }
 
 /** Finds the dead journals of our name, moves them into our folder and reads them. One call at a time. */

@@ -14,6 +14,7 @@ export class Appender {
   #active: Segment | undefined;
   #lastNumber = 0;
   #needsRepair = false;
+  #awaitsVoidMark = false;
   /** The last failure may have left its records in the file. */
   leftRemains = false;
 
@@ -27,6 +28,9 @@ export class Appender {
     this.leftRemains = false;
     try {
       await this.repairIfNeeded();
+      // Nothing more is acknowledged while a restart could still bring back a rejected record.
+      if (this.#awaitsVoidMark) await this.#origin.marks.save();
+      this.#awaitsVoidMark = false;
       while (!this.#active || this.#active.sealed) {
         // A power cut must not keep a later segment and lose the end of an earlier one.
         await this.sync();
@@ -80,6 +84,7 @@ export class Appender {
       await syncFile(segment.fd);
     } catch {
       this.leftRemains = true;
+      this.#awaitsVoidMark = true;
       segment.distrust();
     }
   }

@@ -2,7 +2,7 @@ import fs from 'node:fs';
 import { join } from 'node:path';
 import { exists, makeFolder, syncFolder } from './disk.js';
 import { type Header, journalPath, removeJournalFolder, STAGING_PREFIX, writeHeader } from './layout.js';
-import { hasSocket, listenAsOwner } from './ownership.js';
+import { hasSocket, listenAsOwner, removeSocket } from './ownership.js';
 
 /** This process's own journal folder, with the listener that shows it to be alive. */
 export class Home {
@@ -50,6 +50,7 @@ export class Home {
   async leave(): Promise<void> {
     const stop = this.#stopListening;
     this.#stopListening = undefined;
+    await removeSocket(this.path, this.#id);
     await stop?.();
   }
 

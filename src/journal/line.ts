@@ -11,18 +11,22 @@ export type Fields = Record<string, unknown>;
 
 // Quotes inside JSON strings are escaped, so no key or value can imitate the start of a line.
 const OPENING = Buffer.from('{"crc":"');
-const PREFIX = Buffer.from('{"crc":"00000000",');
+const prefix = Buffer.from('{"crc":"00000000",');
+const PREFIX_BYTES = prefix.length;
+const DIGITS_START = OPENING.length;
 const HEX_DIGITS = '0123456789abcdef';
 const NEWLINE = 10;
 const CHUNK_BYTES = 256 * 1024;
 
 export function lineLength(body: Body): number {
-  return PREFIX.length + body.length + 1;
+  return PREFIX_BYTES + body.length + 1;
 }
 
-function prefixByte(index: number, checksum: number): number | undefined {
-  const digit = index - OPENING.length;
-  return digit >= 0 && digit < 8 ? HEX_DIGITS.charCodeAt((checksum >>> (28 - digit * 4)) & 15) : PREFIX[index];
+/** Leaves the prefix for this checksum in `prefix`, which is reused from line to line. */
+function setPrefix(checksum: number): void {
+  for (let digit = 0; digit < 8; digit++) {
+    prefix[DIGITS_START + digit] = HEX_DIGITS.charCodeAt((checksum >>> (28 - digit * 4)) & 15);
+  }
 }
 
 function checksumOf(buffer: Buffer, start: number, end: number): number {
@@ -33,10 +37,10 @@ export function encodeLines(bodies: Body[]): Buffer {
   const buffer = Buffer.allocUnsafe(bodies.reduce((total, body) => total + lineLength(body), 0));
   let offset = 0;
   for (const body of bodies) {
-    const start = offset + PREFIX.length;
+    const start = offset + PREFIX_BYTES;
     const end = start + buffer.write(body, start, 'latin1');
-    const checksum = checksumOf(buffer, start, end);
-    for (let index = 0; index < PREFIX.length; index++) buffer[offset + index] = prefixByte(index, checksum) ?? 0;
+    setPrefix(checksumOf(buffer, start, end));
+    buffer.set(prefix, offset);
     buffer[end] = NEWLINE;
     offset = end + 1;
   }
@@ -58,10 +62,10 @@ export function isFields(value: unknown): value is Fields {
 
 /** Parses the line in `[start, end)`, newline included. Undefined unless it is whole and its checksum holds. */
 export function decodeLine(buffer: Buffer, start: number, end: number): Fields | undefined {
-  if (end - start <= PREFIX.length + 1 || buffer[end - 1] !== NEWLINE) return undefined;
-  const checksum = checksumOf(buffer, start + PREFIX.length, end - 1);
-  for (let index = 0; index < PREFIX.length; index++) {
-    if (buffer[start + index] !== prefixByte(index, checksum)) return undefined;
+  if (end - start <= PREFIX_BYTES + 1 || buffer[end - 1] !== NEWLINE) return undefined;
+  setPrefix(checksumOf(buffer, start + PREFIX_BYTES, end - 1));
+  for (let index = 0; index < PREFIX_BYTES; index++) {
+    if (buffer[start + index] !== prefix[index]) return undefined;
   }
   try {
     // Read as Latin-1, a string of raw UTF-8 comes out as the byte string that went in.

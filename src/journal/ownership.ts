@@ -60,6 +60,11 @@ export async function listenAsOwner(folder: string, id: string): Promise<() => P
   return stop;
 }
 
+/** A listener removes its socket only from where it was bound, and the folder has been renamed since. */
+export async function removeSocket(folder: string, id: string): Promise<void> {
+  await fs.promises.unlink(join(folder, socketName(id))).catch(() => {});
+}
+
 export async function hasSocket(folder: string, id: string): Promise<boolean> {
   return process.platform === 'win32' || exists(join(folder, socketName(id)));
 }

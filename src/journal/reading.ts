@@ -6,7 +6,9 @@ import { decodeRecord, type JournalRecord } from './record.js';
 import { forEachSliced } from './scheduling.js';
 import type { Segment } from './segment.js';
 
-const scratch = Buffer.allocUnsafeSlow(64 * 1024);
+const scratch = Buffer.allocUnsafeSlow(128 * 1024);
+/** Copying this much costs about as much as one more system call. */
+const MAX_GAP_BYTES = 8 * 1024;
 
 /** A record to read, as it lay when it was asked for. Compaction may move the entry, but not this. */
 export class Reading {
@@ -32,52 +34,80 @@ interface Damage {
   pieces: Buffer[];
 }
 
-// A read from the page cache takes a fraction of the time of a trip through the thread pool.
-function readBytes(segment: Segment, { offset, length }: Reading, buffer: Buffer): number {
+/** Records that lie close enough together in one segment to be fetched by one read. */
+interface Span {
+  segment: Segment;
+  start: number;
+  end: number;
+  readings: Reading[];
+}
+
+function addSpans(spans: Span[], segment: Segment, readings: Reading[]): void {
+  let span: Span | undefined;
+  for (const reading of readings.sort((left, right) => left.offset - right.offset)) {
+    const end = reading.offset + reading.length;
+    if (span && reading.offset - span.end <= MAX_GAP_BYTES && end - span.start <= scratch.length) {
+      span.end = end;
+      span.readings.push(reading);
+    } else {
+      span = { segment, start: reading.offset, end, readings: [reading] };
+      spans.push(span);
+    }
+  }
+}
+
+function readSpan({ segment, start, end, readings }: Span, damage: Map<Segment, Damage>): void {
+  const buffer = end - start > scratch.length ? Buffer.allocUnsafe(end - start) : scratch;
   let filled = 0;
-  while (filled < length) {
-    const count = fs.readSync(segment.fd, buffer, filled, length - filled, offset + filled);
+  while (start + filled < end) {
+    // A read from the page cache takes a fraction of the time of a trip through the thread pool.
+    const count = fs.readSync(segment.fd, buffer, filled, end - start - filled, start + filled);
     if (count === 0) break;
     filled += count;
   }
-  return filled;
+  for (const reading of readings) {
+    const { origin, entry } = reading;
+    const from = reading.offset - start;
+    const to = Math.min(from + reading.length, filled);
+    const record = decodeRecord(decodeLine(buffer, from, to));
+    if (record?.seq === entry.seq && record.origin === origin.id) {
+      reading.record = record;
+    } else if (entry.place !== undefined) {
+      // Left in the index, it would hold up its slot for ever.
+      origin.backlog.remove(entry);
+      const found = damage.get(segment) ?? { origin, pieces: [] };
+      found.pieces.push(Buffer.from(buffer.subarray(from, to)));
+      damage.set(segment, found);
+    }
+  }
 }
 
-function read(reading: Reading, damage: Map<Segment, Damage>): void {
-  const { origin, entry, place, length } = reading;
-  if (place === undefined) return;
-  if (typeof place === 'string') {
-    reading.record = decodeRecord(JSON.parse(`{${place}`));
-    return;
-  }
-  const buffer = length > scratch.length ? Buffer.allocUnsafe(length) : scratch;
-  const filled = readBytes(place, reading, buffer);
-  const record = decodeRecord(decodeLine(buffer, 0, filled));
-  if (record?.seq === entry.seq && record.origin === origin.id) {
-    reading.record = record;
-  } else if (entry.place !== undefined) {
-    // Left in the index, it would hold up its slot for ever.
-    origin.backlog.remove(entry);
-    const found = damage.get(place) ?? { origin, pieces: [] };
-    found.pieces.push(Buffer.from(buffer.subarray(0, filled)));
-    damage.set(place, found);
-  }
+function readUnwritten(reading: Reading): void {
+  if (typeof reading.place === 'string') reading.record = decodeRecord(JSON.parse(`{${reading.place}`));
 }
 
 /** Fills in each reading's record. Call it in the same synchronous step that made the readings. */
 export async function readRecords(readings: Reading[]): Promise<void> {
-  const segments = new Set<Segment>();
-  for (const { place } of readings) if (typeof place === 'object') segments.add(place);
-  for (const segment of segments) segment.retain();
+  const bySegment = new Map<Segment, Reading[]>();
+  const unwritten: Reading[] = [];
+  for (const reading of readings) {
+    const { place } = reading;
+    if (typeof place !== 'object') unwritten.push(reading);
+    else if (!bySegment.get(place)?.push(reading)) bySegment.set(place, [reading]);
+  }
+  for (const segment of bySegment.keys()) segment.retain();
   const damage = new Map<Segment, Damage>();
   try {
-    await forEachSliced(readings, (reading) => read(reading, damage));
+    const spans: Span[] = [];
+    await forEachSliced([...bySegment], ([segment, inSegment]) => addSpans(spans, segment, inSegment));
+    await forEachSliced(spans, (span) => readSpan(span, damage));
+    await forEachSliced(unwritten, readUnwritten);
   } finally {
     for (const [segment, { origin, pieces }] of damage) {
       await origin.setAside(segment.path, pieces);
       segment.distrust();
     }
-    await Promise.all([...segments].map((segment) => segment.release()));
+    await Promise.all([...bySegment.keys()].map((segment) => segment.release()));
   }
 }
 

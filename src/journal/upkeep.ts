@@ -61,6 +61,8 @@ export class Upkeep {
     const { origins, parent } = this.#options;
     for (const origin of origins.slice(0, -1)) {
       if (!origin.isEmpty) continue;
+      // Windows does not rename a folder that has open files.
+      await deleteSpent(origin);
       await origin.marks.retire(() => removeJournalFolder(origin.folder, parent));
       origins.splice(origins.indexOf(origin), 1);
       await origin.release();

@@ -241,7 +241,7 @@ export class Writer {
     await this.#appender.repairIfNeeded().catch(() => {});
   }
 
-  /** If even the mark cannot be saved now, the next sweep, flush or close saves it. */
+  /** If even the mark cannot be saved now, the next write, sweep, flush or close saves it. */
   async #disownRemains(): Promise<void> {
     this.#appender.leftRemains = false;
     this.#admit();
