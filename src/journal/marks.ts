@@ -45,6 +45,10 @@ export class Marks {
     this.#path = join(folder, MARKS_FILE);
   }
 
+  get isEmpty(): boolean {
+    return this.#through.size === 0 && this.#voids.length === 0;
+  }
+
   /** Returns the damaged lines. */
   async load(): Promise<Line[]> {
     return (await readFileLines(this.#path)).filter((line) => !line.torn && !this.#apply(line.fields));

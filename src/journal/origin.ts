@@ -143,8 +143,11 @@ export class Origin {
         ),
       ),
     );
-    const headless = !(await exists(join(this.folder, HEADER_FILE)));
-    if (headless || gone.includes(true)) {
+    const expected = [HEADER_FILE];
+    if (!this.marks.isEmpty) expected.push(MARKS_FILE);
+    if (this.connections.length > 0) expected.push(CONNECTIONS_FILE);
+    const present = await Promise.all(expected.map((name) => exists(join(this.folder, name))));
+    if (present.includes(false) || gone.includes(true)) {
       this.marks.invalidate();
       this.#connectionsUnsaved = true;
       // Not recursive: only the owner's listener may bring the top folder into being.
