@@ -36,6 +36,7 @@ export class Marks {
   /** Undefined while the file's end is in doubt: the next save then replaces the file. */
   #size: number | undefined;
   #changed = false;
+  #hasFile = false;
   #retired = false;
 
   /** Resolves when every mark made so far is durable. */
@@ -45,13 +46,15 @@ export class Marks {
     this.#path = join(folder, MARKS_FILE);
   }
 
-  get isEmpty(): boolean {
-    return this.#through.size === 0 && this.#voids.length === 0;
+  get hasFile(): boolean {
+    return this.#hasFile;
   }
 
   /** Returns the damaged lines. */
   async load(): Promise<Line[]> {
-    return (await readFileLines(this.#path)).filter((line) => !line.torn && !this.#apply(line.fields));
+    const lines = await readFileLines(this.#path);
+    this.#hasFile = lines.length > 0;
+    return lines.filter((line) => !line.torn && !this.#apply(line.fields));
   }
 
   droppedThrough(slot: number): number {
@@ -109,6 +112,7 @@ export class Marks {
     try {
       if (end === undefined || end > MAX_FILE_BYTES) await this.#replace();
       else await this.#append(end, [...unsaved]);
+      this.#hasFile = true;
     } catch (error) {
       this.invalidate();
       throw error;

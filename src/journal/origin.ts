@@ -144,7 +144,7 @@ export class Origin {
       ),
     );
     const expected = [HEADER_FILE];
-    if (!this.marks.isEmpty) expected.push(MARKS_FILE);
+    if (this.marks.hasFile) expected.push(MARKS_FILE);
     if (this.connections.length > 0) expected.push(CONNECTIONS_FILE);
     const present = await Promise.all(expected.map((name) => exists(join(this.folder, name))));
     if (present.includes(false) || gone.includes(true)) {
