@@ -9,6 +9,6 @@ export function replyError(message: string): Error {
   return new ReplyError(message);
 }
 
-export function isReplyError(error: unknown): error is Error {
+export function isReplyError(error: unknown): error is Error & { name: 'ReplyError' } {
   return error instanceof ReplyError;
 }

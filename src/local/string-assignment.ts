@@ -89,6 +89,9 @@ export function performSet(
   if (expiry === 'KEEPTTL') operation.args.push(expiry);
   const after = expiry === 'KEEPTTL' ? entry.deadline : deadline;
   if (Number.isFinite(after)) operation.deadline = after;
+  // XX needs the old value to be alive still when both are replayed.
+  if (condition === 'XX' && Number.isFinite(entry.deadline) && after !== entry.deadline)
+    operation.from = entry.deadline;
   if (condition !== 'NX') {
     if (entry.value === null) operation.was = '';
     else noteReplaced(operation, entry);

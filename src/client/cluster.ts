@@ -1,0 +1,97 @@
+import {
+  type Callback,
+  type ClusterNode,
+  type Redis as Ioredis,
+  Cluster as IoredisCluster,
+  type NodeRole,
+  type ScanStream,
+  type ScanStreamOptions,
+} from 'ioredis';
+import { callBack, type Entrance, HANDLE } from './commands.js';
+import { configureCluster } from './configuration.js';
+import type { Core } from './core.js';
+import { installMethods, startClient } from './methods.js';
+import { check, oneOf } from './option-checks.js';
+import type { ClusterOptions } from './options.js';
+import type { AnyListener, ClientEvents, ClientMethods, ReplyMapping } from './surface.js';
+
+type Given<Mapping extends ReplyMapping> = ClusterOptions & { redisOptions?: { replyMapping?: Mapping } };
+type MappingAfter<Mapping extends ReplyMapping, Override> = Override extends {
+  redisOptions: { replyMapping: infer Changed extends ReplyMapping };
+}
+  ? Changed
+  : Mapping;
+
+const constructorArguments = new WeakMap<Core, [ClusterNode[], ClusterOptions]>();
+
+function coreOf(client: object): Core {
+  return (client as Entrance)[HANDLE].core;
+}
+
+export interface Cluster<Mapping extends ReplyMapping = 'legacy'> extends ClientMethods<Mapping> {
+  on<Name extends keyof ClientEvents>(event: Name, listener: (...args: ClientEvents[Name]) => void): this;
+  on(event: string | symbol, listener: AnyListener): this;
+  once<Name extends keyof ClientEvents>(event: Name, listener: (...args: ClientEvents[Name]) => void): this;
+  once(event: string | symbol, listener: AnyListener): this;
+  /** Lists the keys of every master. */
+  scanStream(options?: ScanStreamOptions): ScanStream;
+  scanBufferStream(options?: ScanStreamOptions): ScanStream;
+}
+
+/**
+ * A Redis Cluster client with ioredis's API. While a master is unreachable, its slots alone are served from memory
+ * and a journal, and each returns to Redis by itself.
+ */
+// biome-ignore lint/suspicious/noUnsafeDeclarationMerging: installMethods supplies what the interface declares
+export class Cluster<Mapping extends ReplyMapping = 'legacy'> extends IoredisCluster<Mapping> {
+  declare options: ClusterOptions;
+
+  constructor(startupNodes: ClusterNode[], options: Given<Mapping> = {}) {
+    const configuration = configureCluster(startupNodes, options);
+    super(startupNodes, { ...options, lazyConnect: true, scripts: undefined });
+    Object.assign(this.options, { lazyConnect: options.lazyConnect, scripts: options.scripts });
+    startClient(this, configuration);
+    const core = coreOf(this);
+    constructorArguments.set(core, [[...startupNodes], options]);
+    Object.defineProperty(this, 'slots', { get: () => addressesBySlot(core), configurable: true });
+  }
+
+  override duplicate<Override extends ClusterOptions | undefined = undefined>(
+    overrideStartupNodes: ClusterNode[] = [],
+    overrideOptions?: Override,
+  ): Cluster<MappingAfter<Mapping, Override>> {
+    const [nodes, options] = constructorArguments.get(coreOf(this)) as [ClusterNode[], ClusterOptions];
+    const redisOptions = { ...options.redisOptions, ...overrideOptions?.redisOptions };
+    const merged = { ...options, ...overrideOptions, redisOptions } as Given<MappingAfter<Mapping, Override>>;
+    return new Cluster(overrideStartupNodes.length > 0 ? overrideStartupNodes : nodes, merged);
+  }
+
+  /** Plain ioredis connections. What is written through them bypasses the memory tier and the journal. */
+  override nodes(role: NodeRole = 'all'): Ioredis[] {
+    check('The role', role, oneOf('all', 'master', 'slave'));
+    const core = coreOf(this);
+    return [...(core.currentEngine?.topology.nodes.values() ?? [])]
+      .filter((node) => role === 'all' || (role === 'master') === (node.role === 'master'))
+      .map((node) => core.connectionTo(node));
+  }
+
+  override refreshSlotsCache(callback: Callback<void> = () => {}): void {
+    void callBack(this.refresh(), callback);
+  }
+
+  override delayUntilReady(callback: Callback): void {
+    void callBack(this.ready(), callback);
+  }
+}
+
+/** ioredis's `slots`: for each slot, the address of its master and then those of its replicas. */
+function addressesBySlot({ currentEngine }: Core): string[][] {
+  const topology = currentEngine?.topology;
+  if (!topology || topology.shards.length === 0) return [];
+  const shards = new Map(
+    topology.masters.map((master) => [master, [master, ...topology.replicasOf(master)].map(({ address }) => address)]),
+  );
+  return topology.owners.map((owner) => (owner && shards.get(owner)) ?? []);
+}
+
+installMethods(Cluster.prototype);

@@ -1,0 +1,309 @@
+import type { EventEmitter } from 'node:events';
+import { isDeepStrictEqual } from 'node:util';
+import { Command, type Redis as Ioredis } from 'ioredis';
+import { type Bytes, toBytes, toText } from '../commands/bytes.js';
+import { replyError } from '../commands/reply.js';
+import { FallbackError, toError } from '../errors.js';
+import { Engine } from '../fallback/engine.js';
+import type { EngineSettings } from '../fallback/settings.js';
+import { isConfigurationFault } from '../routing/failure.js';
+import type { Node } from '../routing/node.js';
+import { closedError, ignore } from '../routing/request.js';
+import type { ReadPicker } from '../routing/router.js';
+import { Subscriptions } from '../routing/subscriptions.js';
+import { unavailableError } from '../routing/unavailable.js';
+import { type Configuration, forDatabase } from './configuration.js';
+import { checkLogOptions, type Logging, openLogging } from './logger.js';
+import { NodeConnections } from './node-connections.js';
+import type { ClusterOptions, RedisOptions } from './options.js';
+import { Reporter } from './reporter.js';
+import { Scripts } from './scripts.js';
+import { ReplyShaper } from './shaper.js';
+import { addCounters, noCounters, readStats, type Stats } from './stats.js';
+
+type Status = 'wait' | 'connecting' | 'connect' | 'ready' | 'reconnecting' | 'close' | 'end';
+
+export type Client = EventEmitter & { status: string; options: ClusterOptions | RedisOptions };
+
+/** What the client keeps beside an engine. */
+interface Companions {
+  readonly connections: NodeConnections;
+  subscriptions?: Subscriptions;
+}
+
+/** A client's life: its engines (one per database in use), its status, and the events that tell of them. */
+export class Core {
+  readonly client: Client;
+  readonly standalone: boolean;
+  readonly prefix: Bytes;
+  readonly friendlyStacks: boolean;
+  readonly text: ReplyShaper;
+  readonly binary: ReplyShaper;
+  readonly raw: ReplyShaper;
+  readonly scripts = new Scripts();
+  /** The engine that calls go to. It is undefined before a lazy client's first call, and once closed. */
+  currentEngine: Engine | undefined;
+
+  readonly #settings: EngineSettings;
+  readonly #reporter: Reporter;
+  readonly #engines = new Map<number, Engine>();
+  readonly #companions = new Map<Engine, Companions>();
+  readonly #pastCounters = noCounters();
+  #logging: Logging | undefined;
+  #db: number;
+  #closing: Promise<void> | undefined;
+  #reportedFault: string | undefined;
+
+  constructor(client: Client, { engine, ignored }: Configuration) {
+    const options = client.options as ClusterOptions;
+    const { connection, standalone } = engine.routing;
+    checkLogOptions(options);
+    this.client = client;
+    this.standalone = standalone;
+    this.prefix = toBytes(options.keyPrefix || '');
+    this.friendlyStacks = Boolean(options.showFriendlyErrorStack ?? connection.showFriendlyErrorStack);
+    this.#settings = { ...engine, pickReader: this.#toReadPicker(options.scaleReads) };
+    this.#db = connection.db ?? 0;
+    this.#reporter = new Reporter(client, () => {
+      this.#logging ??= openLogging(options);
+      return this.#logging.logger;
+    });
+    const format = {
+      resp3: connection.replyMapping === 'resp3',
+      stringNumbers: Boolean(connection.stringNumbers),
+      protocol: () => this.currentEngine?.topology.dialer.protocol ?? connection.protocol ?? 3,
+    };
+    this.text = new ReplyShaper(format, false);
+    this.binary = new ReplyShaper(format, true);
+    this.raw = new ReplyShaper(format, true, false);
+    for (const name of ignored) {
+      this.#reporter.warnOnce(`The ioredis option ${name} has no effect here. docs/options.md says what replaces it.`);
+    }
+  }
+
+  #toReadPicker(scaleReads: ClusterOptions['scaleReads']): ReadPicker | undefined {
+    if (typeof scaleReads !== 'function') return undefined;
+    return (nodes, { spec, args }) => {
+      const connections = nodes.map((node) => this.connectionTo(node));
+      try {
+        const chosen = [scaleReads(connections, new Command(spec.name, args.map(toText)))].flat();
+        return nodes[connections.indexOf(chosen[Math.floor(Math.random() * chosen.length)])];
+      } catch (error) {
+        this.currentEngine?.report('scaleReads', toError(error));
+        return undefined;
+      }
+    };
+  }
+
+  /** The engine for a new call. A lazy client connects here. */
+  engine(): Engine | undefined {
+    return this.currentEngine ?? (this.client.status === 'wait' ? this.open() : undefined);
+  }
+
+  requireEngine(): Engine {
+    const engine = this.engine();
+    if (!engine) throw closedError();
+    return engine;
+  }
+
+  open(): Engine {
+    this.#setStatus('connecting');
+    const engine = this.#engineFor(this.#db, this.#closing?.catch(ignore));
+    this.currentEngine = engine;
+    this.#closing = undefined;
+    void engine.started.then(() => this.#review(engine));
+    return engine;
+  }
+
+  #engineFor(db: number, after?: Promise<unknown>): Engine {
+    const known = this.#engines.get(db);
+    if (known) return known;
+    const reporter = this.#reporter;
+    const engine = new Engine(forDatabase(this.#settings, db), reporter.emit, after);
+    const { topology } = engine;
+    const connections = new NodeConnections(topology, (error, address) =>
+      reporter.notify('node error', error, address),
+    );
+    const announce = (event: string, node: Node): void => {
+      if (this.client.listenerCount(event) > 0) reporter.notify(event, connections.of(node), node.address);
+    };
+    this.#engines.set(db, engine);
+    this.#companions.set(engine, { connections });
+    // A node has its role only when the whole map has been applied.
+    topology.on('added', (node) => queueMicrotask(() => announce('+node', node)));
+    topology.on('removed', (node) => {
+      announce('-node', node);
+      connections.drop(node);
+    });
+    topology.on('health', (node) => {
+      if (node?.outage) connections.drop(node);
+      if (node && !node.usable) reporter.notify('node error', node.outage ?? node.fault, node.address);
+      this.#review(engine, node?.fault);
+    });
+    topology.on('refreshed', (before, after) => {
+      if (before.length === 0) this.#checkCoverage(engine);
+      this.#review(engine);
+      reporter.notify('refresh');
+      if (!isDeepStrictEqual(before, after)) reporter.emit('topology', { before, after });
+    });
+    return engine;
+  }
+
+  #checkCoverage({ topology, fallback }: Engine): void {
+    const master = topology.masters.find(({ usable }) => usable);
+    if (!fallback || topology.masters.length < 2) return;
+    master?.call('config', 'get', 'cluster-require-full-coverage').then((reply) => {
+      if (!Array.isArray(reply) || reply[1] !== 'yes') return;
+      this.#reporter.warn(
+        'The cluster has cluster-require-full-coverage set to yes, so one dead master makes every node refuse ' +
+          'service and every slot degrade. Set it to no on all nodes.',
+      );
+    }, ignore);
+  }
+
+  /** Why the engine can serve nothing. With the fallback, no outage is such a reason. */
+  #obstacle({ topology, fallback }: Engine): Error | undefined {
+    if (topology.masters.some(({ usable }) => usable)) return undefined;
+    const outage = fallback ? undefined : topology.outageOf(0);
+    return topology.faultOf(0) ?? (outage && unavailableError(topology, 0, outage, 'No master is reachable.'));
+  }
+
+  #review(engine: Engine, nodeFault?: Error): void {
+    if (engine !== this.currentEngine || !engine.serving) return;
+    const obstacle = this.#obstacle(engine);
+    const fault = nodeFault ?? obstacle ?? engine.fault;
+    if (fault && fault.message !== this.#reportedFault) this.#reporter.fault(fault);
+    this.#reportedFault = fault?.message;
+    const { status } = this.client;
+    if (!obstacle && status !== 'ready') this.#setStatus('connect', 'ready');
+    else if (obstacle && status !== 'reconnecting') this.#setStatus('close', 'reconnecting');
+  }
+
+  #setStatus(...statuses: Status[]): void {
+    for (const status of statuses) {
+      this.client.status = status;
+      process.nextTick(() => this.#reporter.notify(status));
+    }
+  }
+
+  async ready(): Promise<void> {
+    const engine = this.requireEngine();
+    await engine.started;
+    if (this.#closing) throw closedError();
+    const fault = this.#obstacle(engine) ?? engine.fault;
+    if (fault) throw fault;
+  }
+
+  async connect(): Promise<void> {
+    if (this.currentEngine && this.client.status !== 'reconnecting')
+      throw new Error('Redis is already connecting/connected');
+    if (!this.currentEngine) this.open();
+    await this.ready();
+  }
+
+  async refresh(): Promise<void> {
+    const { topology, started } = this.requireEngine();
+    await started;
+    await topology.refresh().catch((cause: Error) => {
+      if (cause instanceof FallbackError || isConfigurationFault(cause)) throw cause;
+      throw new FallbackError('SLOT_UNAVAILABLE', `No node gave a slot map. The last error: ${cause.message}`, {
+        cause,
+      });
+    });
+  }
+
+  /** Later calls go to the other database at once. If Redis refuses it, the client goes back. */
+  async select(args: Bytes[]): Promise<void> {
+    const previous = { engine: this.requireEngine(), db: this.#db };
+    if (args.length !== 1) throw replyError("ERR wrong number of arguments for 'select' command");
+    if (!/^-?\d+$/.test(args[0] as Bytes)) throw replyError('ERR value is not an integer or out of range');
+    const db = Number(args[0]);
+    const engine = this.#engineFor(db);
+    this.currentEngine = engine;
+    this.#db = db;
+    await engine.started;
+    const fault = engine.topology.faultOf(0);
+    if (!fault || engine === previous.engine) {
+      if (db !== previous.db) this.#reporter.notify('select', db);
+      this.#review(engine);
+      return;
+    }
+    if (this.currentEngine === engine) {
+      this.currentEngine = previous.engine;
+      this.#db = previous.db;
+      this.#review(previous.engine);
+    }
+    if (this.#engines.delete(db)) await this.#retire(engine);
+    throw fault;
+  }
+
+  connectionTo(node: Node): Ioredis {
+    return (this.#companions.get(this.requireEngine()) as Companions).connections.of(node);
+  }
+
+  subscriptionsOf(engine: Engine): Subscriptions {
+    // Channels know no databases, so the first engine that subscribed keeps them all.
+    const existing = [...this.#companions.values()].find(({ subscriptions }) => subscriptions);
+    const companions = existing ?? (this.#companions.get(engine) as Companions);
+    companions.subscriptions ??= new Subscriptions(engine.topology, {
+      role: (this.client.options as ClusterOptions).subscriberNodeRole ?? 'all',
+      resubscribe: engine.topology.settings.connection.autoResubscribe !== false,
+      emit: (event, ...args) => this.#reporter.notify(event, ...args),
+    });
+    return companions.subscriptions;
+  }
+
+  get engines(): Engine[] {
+    return [...this.#engines.values()];
+  }
+
+  stats(): Stats {
+    return readStats(
+      this.currentEngine,
+      [...this.#companions.keys()],
+      this.#pastCounters,
+      this.#settings.memory.maxBytes,
+    );
+  }
+
+  /** Replaces every shared link, once each has answered what it was sent. */
+  reconnect(): void {
+    for (const { topology } of this.engines) for (const node of topology.nodes.values()) node.recycle();
+  }
+
+  close(): Promise<void> {
+    this.#closing ??= this.#close();
+    return this.#closing;
+  }
+
+  async #close(): Promise<void> {
+    const { engines } = this;
+    this.#engines.clear();
+    this.currentEngine = undefined;
+    this.client.status = this.standalone ? 'close' : 'disconnecting';
+    const results = await Promise.allSettled(engines.map((engine) => this.#retire(engine)));
+    const failure = results.find((result) => result.status === 'rejected');
+    if (failure) this.#reporter.emit('backgroundError', { source: 'close', error: toError(failure.reason) });
+    this.#reporter.flush();
+    // The caller may have connected again meanwhile.
+    if (!this.currentEngine) {
+      const logging = this.#logging;
+      this.#logging = undefined;
+      await logging?.close();
+    }
+    if (!this.currentEngine) this.#setStatus('close', 'end');
+    if (failure) throw failure.reason;
+  }
+
+  async #retire(engine: Engine): Promise<void> {
+    const companions = this.#companions.get(engine) as Companions;
+    try {
+      await engine.close();
+    } finally {
+      companions.subscriptions?.close();
+      companions.connections.close();
+      this.#companions.delete(engine);
+      addCounters(this.#pastCounters, engine);
+    }
+  }
+}

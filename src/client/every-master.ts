@@ -1,0 +1,120 @@
+import type { Bytes } from '../commands/bytes.js';
+import { isReplyError, type Reply } from '../commands/reply.js';
+import { FallbackError } from '../errors.js';
+import type { Engine } from '../fallback/engine.js';
+import { classifyReply, describeOutage } from '../routing/failure.js';
+import type { Node } from '../routing/node.js';
+import { Request } from '../routing/request.js';
+import { unavailableError } from '../routing/unavailable.js';
+import type { Scripts } from './scripts.js';
+
+/** Rejects with Redis's own verdict, or with a typed error if the node could not give one. */
+async function askNode({ router }: Engine, node: Node, { spec, args, title }: Request): Promise<Reply> {
+  try {
+    return await router.ask(node, Request.internal(spec.name, args));
+  } catch (thrown) {
+    const cause = thrown as Error;
+    if (cause instanceof FallbackError || node.fault) throw cause;
+    if (isReplyError(cause) && classifyReply(cause).kind === 'final') throw cause;
+    const message = `${title} needs ${node.address}, which ${describeOutage(cause)}.`;
+    throw new FallbackError('SLOT_UNAVAILABLE', message, { cause, node: node.address });
+  }
+}
+
+/** Sends nothing unless every slot is healthy: a flush, for one, must not be overtaken by older pending writes. */
+async function askEveryMaster(engine: Engine, request: Request): Promise<Reply[]> {
+  const { topology, fallback, diverted } = engine;
+  const slot = topology.owners.findIndex((owner, index) => !owner?.usable || diverted[index] !== 0);
+  if (slot >= 0) {
+    const advice = `${request.title} needs every master.`;
+    const typed = diverted[slot] ? fallback?.localTier.slotError('SLOT_UNAVAILABLE', slot, advice) : undefined;
+    throw topology.faultOf(slot) ?? typed ?? unavailableError(topology, slot, topology.outageOf(slot) as Error, advice);
+  }
+  request.sent = true;
+  const masters = [...new Set(topology.owners as Node[])];
+  const results = await Promise.allSettled(masters.map((master) => askNode(engine, master, request)));
+  request.sent = results.some(({ status }) => status === 'fulfilled');
+  return results.map((result) => {
+    if (result.status === 'rejected') throw result.reason;
+    return result.value;
+  });
+}
+
+/** Asks the nodes that can be reached. Those that turn out to be away are left out. */
+async function askReachable(engine: Engine, nodes: Node[], request: Request): Promise<Reply[]> {
+  const asked = nodes.filter((node) => !node.outage).map((node) => askNode(engine, node, request));
+  const results = await Promise.allSettled(asked);
+  return results.flatMap((result) => {
+    if (result.status === 'fulfilled') return [result.value];
+    if (result.reason instanceof FallbackError && result.reason.code !== 'CLOSED') return [];
+    throw result.reason;
+  });
+}
+
+export async function onEveryMaster(engine: Engine, request: Request): Promise<Reply> {
+  return (await askEveryMaster(engine, request))[0] as Reply;
+}
+
+export async function sumOverMasters(engine: Engine, request: Request): Promise<Reply> {
+  return (await askEveryMaster(engine, request)).reduce<number>((total, reply) => total + Number(reply), 0);
+}
+
+/** WAIT and WAITAOF: the least that any master can vouch for. */
+export async function leastOverMasters(engine: Engine, request: Request): Promise<Reply> {
+  const least = (a: Reply, b: Reply): Reply =>
+    Array.isArray(a) ? a.map((item, i) => least(item, (b as Reply[])[i] as Reply)) : Math.min(Number(a), Number(b));
+  return (await askEveryMaster(engine, request)).reduce(least);
+}
+
+/** The subcommands of SCRIPT that concern every master. */
+export function runScriptCommand(engine: Engine, request: Request, scripts: Scripts): Promise<Reply> | undefined {
+  const [action = '', ...rest] = request.args;
+  const { masters, nodes } = engine.topology;
+  switch (action.toLowerCase()) {
+    case 'load':
+      return rest.length === 1 ? loadScript(engine, request, scripts, rest[0] as Bytes) : undefined;
+    case 'flush':
+      scripts.clear();
+      return askReachable(engine, [...nodes.values()], request).then(() => 'OK');
+    case 'exists':
+      return askReachable(engine, masters, request).then((replies) =>
+        rest.map((sha, index) => {
+          const everywhere = replies.length > 0 && replies.every((reply) => (reply as Reply[])[index] === 1);
+          return Number(everywhere || scripts.find(sha) !== undefined);
+        }),
+      );
+    default:
+      return undefined;
+  }
+}
+
+/** It succeeds while nodes are down: the source is kept, and goes to each node with the first call that needs it. */
+async function loadScript(engine: Engine, request: Request, scripts: Scripts, source: Bytes): Promise<Reply> {
+  const { sha } = scripts.keep(source, true);
+  try {
+    const fault = engine.topology.faultOf(0);
+    if (fault) throw fault;
+    await askReachable(engine, engine.topology.masters, request);
+    return sha;
+  } catch (error) {
+    scripts.forget(sha);
+    throw error;
+  }
+}
+
+/** AUTH, as used to rotate a token: it applies to every open connection, and to those opened later. */
+export async function authenticate(engine: Engine, request: Request): Promise<Reply> {
+  const { nodes, settings } = engine.topology;
+  const links = [...nodes.values()].flatMap((node) => [...node.links]).filter((link) => link.inFlight === 0);
+  await Promise.all([
+    askReachable(
+      engine,
+      [...nodes.values()].filter((node) => node.connected),
+      request,
+    ),
+    ...links.map((link) => link.call('auth', ...request.args).catch(() => null)),
+  ]);
+  const [password, username] = request.args.map((arg) => Buffer.from(arg, 'latin1').toString()).reverse();
+  for (const options of [settings.connection, ...settings.seeds]) Object.assign(options, { username, password });
+  return 'OK';
+}

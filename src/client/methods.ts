@@ -1,0 +1,224 @@
+import { type Callback, type ChainableCommander, type Command, type RedisKey, ScanStream } from 'ioredis';
+import { toBytes } from '../commands/bytes.js';
+import { scriptOf } from '../commands/script.js';
+import { specOf } from '../commands/table.js';
+import { FallbackError, quote, toError } from '../errors.js';
+import { ignore } from '../routing/request.js';
+import { HASH_SLOTS } from '../routing/slot.js';
+import {
+  callBack,
+  type Definition,
+  type Entrance,
+  HANDLE,
+  installCommand,
+  installCommands,
+  invoke,
+} from './commands.js';
+import type { Configuration } from './configuration.js';
+import { type Client, Core } from './core.js';
+import { Handle } from './handle.js';
+import { groupBySlot, keyToBytes } from './keys.js';
+import { check, checkGroup, milliseconds, oneOf, show } from './option-checks.js';
+import { Pipeline, toResults } from './pipeline.js';
+import type { BoundHandle, ClientMethods, Overrides } from './surface.js';
+import { createBoundHandle, createView } from './views.js';
+
+/** Each client has a subclass of its own, for the commands that it defines. */
+const pipelineClasses = new WeakMap<Core, typeof Pipeline>();
+
+function pipelineClassOf(core: Core): typeof Pipeline {
+  const known = pipelineClasses.get(core) ?? class extends Pipeline {};
+  pipelineClasses.set(core, known);
+  return known;
+}
+
+function createPipeline(handle: Handle, isTransaction: boolean, commands: unknown): ChainableCommander {
+  const ClientPipeline = pipelineClassOf(handle.core);
+  const pipeline = new ClientPipeline(handle, isTransaction, Array.isArray(commands) ? commands : undefined);
+  return pipeline as unknown as ChainableCommander;
+}
+
+/** Adds a command to the client, its views and its pipelines. */
+function addCommand(core: Core, name: string, definition: Definition): void {
+  installCommand(core.client, name, invoke, definition);
+  installCommand(pipelineClassOf(core).prototype, name, Pipeline.prototype.add, definition);
+}
+
+function toJson(key: RedisKey, value: unknown): string {
+  let problem = `JSON has no form for a value of type ${typeof value}`;
+  try {
+    const json = JSON.stringify(value);
+    if (json !== undefined) return json;
+  } catch (error) {
+    problem = toError(error).message.split('\n')[0] as string;
+  }
+  throw new FallbackError('INVALID_VALUE', `The value for ${quote(keyToBytes(key))} cannot be stored: ${problem}.`);
+}
+
+/** What `Cluster` and `Redis` have in common. They cannot share a base class, as each extends its ioredis namesake. */
+const METHODS: ClientMethods & Overrides & ThisType<Entrance> = {
+  ready() {
+    return this[HANDLE].core.ready();
+  },
+
+  connect(callback) {
+    return callBack(this[HANDLE].core.connect(), callback);
+  },
+
+  disconnect(reconnect = false) {
+    const { core } = this[HANDLE];
+    if (reconnect) core.reconnect();
+    else core.close().catch(ignore);
+  },
+
+  close() {
+    return this[HANDLE].core.close();
+  },
+
+  [Symbol.asyncDispose]() {
+    return this[HANDLE].core.close();
+  },
+
+  async setJson(key, value, ttl) {
+    if (ttl !== undefined && !(Number.isSafeInteger(ttl) && ttl > 0)) {
+      throw new FallbackError('INVALID_VALUE', `The TTL must be a whole number of ms above 0, but it is ${show(ttl)}.`);
+    }
+    const args = [key, toJson(key, value), ...(ttl === undefined ? [] : ['PX', ttl])];
+    return invoke.call(this, specOf('set'), args, false) as Promise<'OK'>;
+  },
+
+  async getJson(key) {
+    const json = (await invoke.call(this, specOf('get'), [key], false)) as string | null;
+    try {
+      return json === null ? null : JSON.parse(json);
+    } catch {
+      // The parser's own error quotes the value.
+      throw new FallbackError(
+        'INVALID_VALUE',
+        `The value of ${quote(keyToBytes(key))} is not JSON. Read it with get().`,
+      );
+    }
+  },
+
+  bindKeys(...args: unknown[]) {
+    const [keys, options] = Array.isArray(args[0]) ? args : [args];
+    return createBoundHandle(this[HANDLE], keys as RedisKey[], options) as unknown as BoundHandle;
+  },
+
+  withOptions(options) {
+    return createView(this[HANDLE], options) as never;
+  },
+
+  splitBySlot(...keys: (RedisKey | readonly RedisKey[])[]) {
+    return groupBySlot(keys, this[HANDLE].core.prefix);
+  },
+
+  async eachNode(role, visit) {
+    const { core } = this[HANDLE];
+    check('The role', role ?? null, oneOf('master', 'replica', 'all'));
+    const { topology, started } = core.requireEngine();
+    await started;
+    if (topology.failure) await core.refresh();
+    for (const node of [...topology.nodes.values()]) {
+      if (role === 'all' || role === node.role) await visit(node.address, core.connectionTo(node));
+    }
+  },
+
+  refresh() {
+    return this[HANDLE].core.refresh();
+  },
+
+  slotState(slot) {
+    if (!Number.isInteger(slot) || slot < 0 || slot >= HASH_SLOTS) {
+      throw new FallbackError(
+        'INVALID_VALUE',
+        `A slot is a whole number from 0 to ${HASH_SLOTS - 1}, not ${show(slot)}.`,
+      );
+    }
+    return this[HANDLE].core.currentEngine?.slotState(slot) ?? 'healthy';
+  },
+
+  stats() {
+    return this[HANDLE].core.stats();
+  },
+
+  async whenSynced(options) {
+    const { core } = this[HANDLE];
+    const { timeout } = checkGroup<{ timeout?: number }>('whenSynced', options, { timeout: milliseconds(0) });
+    const giveUp = new AbortController();
+    let timer: NodeJS.Timeout | undefined;
+    const outOfTime = new Promise<never>((_, reject) => {
+      const expire = (): void => {
+        const { slots, pending } = core.stats();
+        const state = `${slots.degraded} slots degraded, ${slots.resyncing} resyncing, ${pending.writes} writes pending`;
+        reject(new FallbackError('TIMEOUT', `Not in sync after ${timeout} ms: ${state}.`));
+      };
+      if (timeout !== undefined) timer = setTimeout(expire, timeout);
+    });
+    try {
+      core.requireEngine();
+      await Promise.race([outOfTime, Promise.all(core.engines.map((engine) => engine.whenSynced(giveUp.signal)))]);
+    } finally {
+      clearTimeout(timer);
+      giveUp.abort();
+    }
+  },
+
+  pipeline(commands) {
+    return createPipeline(this[HANDLE], false, commands);
+  },
+
+  multi(commands, options) {
+    const { pipeline = true } = options ?? (Array.isArray(commands) ? {} : ((commands as typeof options) ?? {}));
+    return pipeline ? createPipeline(this[HANDLE], true, commands) : invoke.call(this, specOf('multi'), [], false);
+  },
+
+  exec(callback?: Callback) {
+    return callBack(invoke.call(this, specOf('exec'), [], false).then(toResults), callback);
+  },
+
+  /** A command that the caller built has had its prefix applied, and decodes its own reply. */
+  sendCommand(command: Command) {
+    const handle = this[HANDLE];
+    const request = handle.build(specOf(command.name), [...command.args], handle.core.raw, undefined, '');
+    request.resolve = (reply) => {
+      command.setReplyContext(handle.core.raw.context);
+      command.resolve(reply);
+    };
+    request.reject = (error) => command.reject(error);
+    handle.send(request);
+    return command.promise;
+  },
+
+  defineCommand(name, { lua, numberOfKeys, readOnly }) {
+    const script = scriptOf(toBytes(lua), readOnly);
+    const head = typeof numberOfKeys === 'number' ? [script.sha, numberOfKeys] : [script.sha];
+    addCommand(this[HANDLE].core, name, { spec: specOf('evalsha'), script, head });
+  },
+
+  addBuiltinCommand(name) {
+    addCommand(this[HANDLE].core, name, { spec: specOf(name) });
+  },
+
+  scanStream(options) {
+    return new ScanStream({ objectMode: true, redis: this, command: 'scan', ...options });
+  },
+
+  scanBufferStream(options) {
+    return new ScanStream({ objectMode: true, redis: this, command: 'scanBuffer', ...options });
+  },
+};
+
+/** Puts the commands and the shared methods on a class's prototype. */
+export function installMethods(prototype: object): void {
+  installCommands(prototype, invoke);
+  Object.defineProperties(prototype, Object.getOwnPropertyDescriptors(METHODS));
+}
+
+/** Finishes a constructor, once ioredis's has run without connecting. */
+export function startClient(client: Client & Pick<Overrides, 'defineCommand'>, configuration: Configuration): void {
+  const core = new Core(client, configuration);
+  Object.defineProperty(client, HANDLE, { value: new Handle(core, configuration.scope), writable: true });
+  for (const [name, definition] of Object.entries(client.options.scripts ?? {})) client.defineCommand(name, definition);
+  if (!client.options.lazyConnect) core.open();
+}

@@ -1,0 +1,92 @@
+import type { EventEmitter } from 'node:events';
+import type {
+  Callback,
+  ChainableCommander,
+  Command,
+  Redis as Ioredis,
+  Cluster as IoredisCluster,
+  RedisCommander,
+  RedisKey,
+  ScanStream,
+  ScanStreamOptions,
+} from 'ioredis';
+import type { FallbackEvents, SlotState } from '../fallback/events.js';
+import type { BindOptions, ViewOptions } from './options.js';
+import type { Stats } from './stats.js';
+
+export type ReplyMapping = 'legacy' | 'resp3';
+type Shapes<Mapping extends ReplyMapping> = Mapping extends 'resp3' ? 'resp3' : 'resp2';
+
+export interface JsonCommands {
+  /** Stores a value as plain JSON text, with a TTL in ms if one is given. */
+  setJson(key: RedisKey, value: unknown, ttl?: number): Promise<'OK'>;
+  /** Reads what `setJson` stored: `null` for a missing key, and `INVALID_VALUE` for text that is not JSON. */
+  getJson<T = unknown>(key: RedisKey): Promise<T | null>;
+}
+
+/** Every command, for the keys of one slot. Keys of another slot are refused with `CROSSSLOT`. */
+export interface BoundHandle<Mapping extends ReplyMapping = 'legacy'>
+  extends RedisCommander<{ type: 'default'; mapping: Shapes<Mapping> }>,
+    JsonCommands,
+    Pick<IoredisCluster<Mapping>, 'pipeline' | 'multi' | 'sscanStream' | 'hscanStream' | 'zscanStream'> {
+  /** `null` for a handle that was given no keys. */
+  readonly slot: number | null;
+  /** Ends the handle's WATCH and gives back its connection. The client stays open. */
+  close(): Promise<void>;
+  [Symbol.asyncDispose](): Promise<void>;
+}
+
+/** What `Cluster` and `Redis` have beyond ioredis. */
+export interface ClientMethods<Mapping extends ReplyMapping = 'legacy'> extends JsonCommands {
+  /** Resolves once calls can be served, from Redis or locally, and rejects on a configuration fault. Optional. */
+  ready(): Promise<void>;
+  /** A handle for keys that share a slot. With no keys, it uses any master. */
+  bindKeys(...keys: RedisKey[]): BoundHandle<Mapping>;
+  bindKeys(keys: readonly RedisKey[], options?: BindOptions): BoundHandle<Mapping>;
+  /** A view with its own options. It shares the client's connections, events and life: closing it closes the client. */
+  withOptions(options: ViewOptions): this;
+  /** Groups keys by slot, in ascending slot order, with `keyPrefix` taken into account. */
+  splitBySlot<Key extends RedisKey>(keys: readonly Key[]): Key[][];
+  splitBySlot<Key extends RedisKey>(...keys: Key[]): Key[][];
+  /** Calls `visit` with a plain ioredis connection to each node in turn, and stops at the first error. */
+  eachNode(role: 'master' | 'replica' | 'all', visit: (address: string, connection: Ioredis) => unknown): Promise<void>;
+  /** Reloads the slot map. */
+  refresh(): Promise<void>;
+  slotState(slot: number): SlotState;
+  stats(): Stats;
+  /** Resolves when every slot is healthy and nothing is pending. After `timeout` ms it rejects with `TIMEOUT`. */
+  whenSynced(options?: { timeout?: number }): Promise<void>;
+  /** Lets calls under way finish, flushes the journal and releases everything. Bounded in time, and repeatable. */
+  close(): Promise<void>;
+  [Symbol.asyncDispose](): Promise<void>;
+}
+
+interface IoredisEvents {
+  message: [channel: string, message: string];
+  messageBuffer: [channel: Buffer, message: Buffer];
+  pmessage: [pattern: string, channel: string, message: string];
+  pmessageBuffer: [pattern: string, channel: Buffer, message: Buffer];
+  smessage: [channel: string, message: string];
+  smessageBuffer: [channel: Buffer, message: Buffer];
+  error: [error: Error];
+  '+node': [node: Ioredis];
+  '-node': [node: Ioredis, address?: string];
+  'node error': [error: Error, address: string];
+}
+
+export type ClientEvents = IoredisEvents & { [Name in keyof FallbackEvents]: [event: FallbackEvents[Name]] };
+export type AnyListener = Parameters<EventEmitter['on']>[1];
+
+/** The methods of ioredis that both classes replace. */
+export interface Overrides {
+  connect(callback?: Callback<void>): Promise<void>;
+  disconnect(reconnect?: boolean): void;
+  pipeline(commands?: unknown[][]): ChainableCommander;
+  multi(commands?: unknown, options?: { pipeline?: boolean }): unknown;
+  exec(callback?: Callback): Promise<unknown>;
+  sendCommand(command: Command): unknown;
+  defineCommand(name: string, definition: { lua: string; numberOfKeys?: number; readOnly?: boolean }): void;
+  addBuiltinCommand(name: string): void;
+  scanStream(options?: ScanStreamOptions): ScanStream;
+  scanBufferStream(options?: ScanStreamOptions): ScanStream;
+}

@@ -1,0 +1,17 @@
+import { hash } from 'node:crypto';
+import { type Bytes, toBuffer } from './bytes.js';
+
+/** A Lua script whose source is at hand, so that a node that lacks it can be sent it. */
+export interface Script {
+  readonly sha: string;
+  readonly source: Bytes;
+  readonly readOnly: boolean;
+}
+
+export function sha1(bytes: Bytes): string {
+  return hash('sha1', toBuffer(bytes));
+}
+
+export function scriptOf(source: Bytes, readOnly = false): Script {
+  return { sha: sha1(source), source, readOnly };
+}

@@ -1,0 +1,35 @@
+import type { ReadPicker } from '../routing/router.js';
+import type { RoutingSettings } from '../routing/settings.js';
+import type { Conflict, ConflictWinner } from './events.js';
+
+export interface FallbackSettings {
+  readonly dir: string;
+  readonly name: string;
+  readonly durability: 'fsync' | 'write' | 'batch';
+  readonly flushInterval: number;
+  readonly maxQueue: number;
+  readonly maxBytes: number;
+  readonly onClusterDown: 'degrade' | 'reject';
+  readonly inDoubt: 'reject' | 'dedupe';
+  readonly conflict: ConflictWinner | ((conflict: Conflict) => ConflictWinner);
+  readonly waitForReplicas: number;
+  readonly localValueBytes: number;
+  readonly baseValueBytes: number;
+}
+
+export interface MemorySettings {
+  /** Whether values are remembered while healthy. Pending writes use the memory tier either way. */
+  readonly remember: boolean;
+  readonly maxBytes: number;
+  readonly maxAge: number;
+  readonly serveReads: boolean;
+  readonly refill: boolean;
+}
+
+/** The checked options that one engine works from. */
+export interface EngineSettings {
+  readonly routing: RoutingSettings;
+  readonly fallback: FallbackSettings | undefined;
+  readonly memory: MemorySettings;
+  readonly pickReader: ReadPicker | undefined;
+}

@@ -1,0 +1,34 @@
+export type { Callback, ChainableCommander, ClusterNode, RedisKey, RedisValue } from 'ioredis';
+export { Command, ReplyError } from 'ioredis';
+export { Cluster } from './client/cluster.js';
+export { bindKeys, slot, splitBySlot } from './client/keys.js';
+export type {
+  BindOptions,
+  ClientOptions,
+  ClusterOptions,
+  FallbackOptions,
+  LimitOptions,
+  LogOptions,
+  MemoryOptions,
+  RedisOptions,
+  ViewOptions,
+} from './client/options.js';
+export { Redis, Redis as default } from './client/redis.js';
+export type { Counters, NodeStats, Stats } from './client/stats.js';
+export type { BoundHandle } from './client/surface.js';
+export { type ErrorCode, FallbackError } from './errors.js';
+export type {
+  BackgroundErrorEvent,
+  Conflict,
+  ConflictEvent,
+  ConflictWinner,
+  DiscardedEvent,
+  FallbackEvents,
+  SlotState,
+  SlotsEvent,
+  TopologyEvent,
+} from './fallback/events.js';
+export { isCrossSlot, isTryAgain, parseRedirect, type Redirect } from './routing/failure.js';
+export type { ReadFrom } from './routing/request.js';
+export { HASH_SLOTS, type SlotRange } from './routing/slot.js';
+export type { Shard } from './routing/topology.js';

@@ -1,0 +1,75 @@
+import type { Link } from './link.js';
+
+/** How a server knows one of our connections. */
+export interface ConnectionName {
+  node: string;
+  id: string;
+  /** Ids start again when a server restarts; with the address, the pair is ours alone. */
+  address: string;
+}
+
+/** Nodes that never come back would otherwise be listed for ever. */
+const MAX_ABANDONED = 1000;
+
+/**
+ * A socket that we gave up on can still deliver its commands, after newer ones. So each is killed on the server
+ * before any other connection to that node is used.
+ */
+export class Fences {
+  /** Called when the set of connections that may still run commands has changed. */
+  onChange: () => void = () => {};
+  readonly #open = new Map<Link, ConnectionName>();
+  #abandoned: ConnectionName[] = [];
+  readonly #onDenied: (error: Error) => void;
+
+  constructor(onDenied: (error: Error) => void) {
+    this.#onDenied = onDenied;
+  }
+
+  get open(): ConnectionName[] {
+    return [...this.#open.values()];
+  }
+
+  get abandoned(): ConnectionName[] {
+    return this.#abandoned;
+  }
+
+  inherit(connections: ConnectionName[]): void {
+    this.#abandoned = [...this.#abandoned, ...connections].slice(-MAX_ABANDONED);
+    this.onChange();
+  }
+
+  /** `info` is the link's reply to CLIENT INFO. */
+  add(link: Link, info: string): void {
+    const [, id, address] = /\bid=(\d+) addr=(\S+)/.exec(info) ?? [];
+    if (!id || !address) return;
+    this.#open.set(link, { node: link.node.address, id, address });
+    this.onChange();
+  }
+
+  remove(link: Link, abandoned: boolean): void {
+    const name = this.#open.get(link);
+    if (!name) return;
+    this.#open.delete(link);
+    this.inherit(abandoned ? [name] : []);
+  }
+
+  /** Kills the node's abandoned connections. The commands are queued on the link before this returns. */
+  async enforce(link: Link): Promise<void> {
+    const due = this.#abandoned.filter(({ node }) => node === link.node.address);
+    if (due.length === 0) return;
+    const kills = due.map(({ id, address }) => link.call('client', 'kill', 'id', id, 'addr', address));
+    const refused = (await Promise.allSettled(kills)).find((result) => result.status === 'rejected');
+    if (link.closed) return;
+    if (refused) this.deny(refused.reason);
+    this.#abandoned = this.#abandoned.filter((name) => !due.includes(name));
+    this.onChange();
+  }
+
+  deny(cause: Error): void {
+    const message =
+      `Old connections cannot be fenced (${cause.message}). A write stuck in one could land after a newer write; ` +
+      'allow CLIENT INFO and CLIENT KILL to prevent it.';
+    this.#onDenied(new Error(message, { cause }));
+  }
+}

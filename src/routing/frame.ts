@@ -1,0 +1,73 @@
+import type { Bytes } from '../commands/bytes.js';
+import type { Reply } from '../commands/reply.js';
+import { type CommandSpec, specOf } from '../commands/table.js';
+import { classifyReply } from './failure.js';
+import type { Journey, Request } from './request.js';
+
+/** How long Redis keeps the sequence number of a process that never came back to remove it. */
+const SEQUENCE_TTL = String(7 * 24 * 3600 * 1000);
+
+const ARRAY_HEADS = Array.from({ length: 64 }, (_, count) => `*${count}\r\n`);
+const BULK_HEADS = Array.from({ length: 1024 }, (_, length) => `$${length}\r\n`);
+
+function encodeCommand(spec: CommandSpec, args: Bytes[]): string {
+  let text = (ARRAY_HEADS[args.length + 1] ?? `*${args.length + 1}\r\n`) + spec.encoded;
+  for (let index = 0; index < args.length; index++) {
+    const arg = args[index] as Bytes;
+    text += `${arg.length < 1024 ? BULK_HEADS[arg.length] : `$${arg.length}\r\n`}${arg}\r\n`;
+  }
+  return text;
+}
+
+const PTTL = specOf('pttl');
+const ASKING = encodeCommand(specOf('asking'), []);
+const MULTI = encodeCommand(specOf('multi'), []);
+const EXEC = encodeCommand(specOf('exec'), []);
+
+/** A script travels as source until the link has run it, since recovering from NOSCRIPT would let others overtake. */
+function encodePart({ spec, args, journey }: Request, loadedScripts?: Set<string>): string {
+  const script = journey?.script;
+  if (!script || loadedScripts?.has(script.sha)) return encodeCommand(spec, args);
+  return encodeCommand(specOf(spec.name.replace('sha', '')), [script.source, ...args.slice(1)]);
+}
+
+function isTransaction(journey: Journey): boolean {
+  return journey.parts !== undefined || journey.mark !== undefined;
+}
+
+/** All that a request puts on the wire: `[ASKING] command [PTTL]`, where the command may be `MULTI ... EXEC`. */
+export function encodeFrame(request: Request, loadedScripts: Set<string>): string {
+  const { journey } = request;
+  const ttl = request.withTtl ? encodeCommand(PTTL, [request.key as Bytes]) : '';
+  if (journey === undefined) return encodeCommand(request.spec, request.args) + ttl;
+
+  let text = journey.asking ? ASKING : '';
+  if (!isTransaction(journey)) return text + encodePart(request, loadedScripts) + ttl;
+  text += MULTI;
+  for (const part of request.commands) text += encodePart(part);
+  if (journey.mark) text += encodeCommand(specOf('set'), [journey.mark, `${journey.sequence}`, 'PX', SEQUENCE_TTL]);
+  return text + EXEC + ttl;
+}
+
+/** How many replies the frame gets, not counting that of PTTL. */
+export function countReplies(journey: Journey): number {
+  const asking = journey.asking ? 1 : 0;
+  if (!isTransaction(journey)) return asking + 1;
+  return asking + 2 + (journey.parts?.length ?? 1) + (journey.mark ? 1 : 0);
+}
+
+/** Reduces the replies to a frame to the one that answers the request. */
+export function decodeFrame(journey: Journey, replies: Reply[]): Reply {
+  const last = replies.at(-1) as Reply;
+  if (!isTransaction(journey)) return last;
+  if (Array.isArray(last)) {
+    if (journey.mark) last.pop();
+    return journey.parts ? last : (last[0] as Reply);
+  }
+  if (!(last instanceof Error)) return last;
+
+  const previousErrors = replies.slice(0, -1).filter((reply) => reply instanceof Error);
+  const notServedHere = previousErrors.find((error) => classifyReply(error).kind !== 'final');
+  if (notServedHere) return notServedHere;
+  return journey.parts ? Object.assign(last, { previousErrors }) : (previousErrors[0] ?? last);
+}

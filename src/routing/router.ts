@@ -1,0 +1,339 @@
+import { now } from '../clock.js';
+import type { Reply } from '../commands/reply.js';
+import { FallbackError } from '../errors.js';
+import { classifyReply, describeOutage, isClusterDown, isConfigurationFault, type Redirect } from './failure.js';
+import { notStandaloneError } from './handshake.js';
+import { type Dispatcher, Lanes } from './lanes.js';
+import type { Link } from './link.js';
+import { type Node, queueFullError } from './node.js';
+import { type Carrier, closedError, type Request } from './request.js';
+import type { Topology } from './topology.js';
+import { unavailableError } from './unavailable.js';
+
+/** What the router needs from the tiers above it. */
+export interface Tiers {
+  /** By slot: not zero while its requests belong to the local tier. */
+  readonly diverted: Uint8Array;
+  divert(request: Request): void;
+  beforeSend(request: Request): void;
+  /** Redis's last word on a request, just before the caller gets it. */
+  onReply(request: Request, reply: Reply, link: Link): void;
+  /** A write left and got no reply. */
+  onDoubt(request: Request): void;
+}
+
+/** Picks the node for a read that need not go to the master. The master comes first in `nodes`. */
+export type ReadPicker = (nodes: Node[], request: Request) => Node | undefined;
+
+/**
+ * How a request travels. An `ordered` one keeps its place in its slot's lane. A `loose` one (a replica read, a
+ * blocking or keyless command) holds up nothing. A `pinned` one was meant for one node, and follows only redirects.
+ */
+type Manner = 'ordered' | 'loose' | 'pinned';
+
+const LOCAL = Symbol('local');
+
+/** The one redirect loop: takes each request to the node that serves it, or to the local tier. */
+export class Router implements Dispatcher {
+  readonly lanes: Lanes;
+  readonly counters = { redisCalls: 0, moved: 0, ask: 0, tryAgain: 0 };
+  readonly #topology: Topology;
+  readonly #tiers: Tiers;
+  readonly #pickReader: ReadPicker | undefined;
+  readonly #ordered = this.#carrier('ordered');
+  readonly #loose = this.#carrier('loose');
+  readonly #pinned = this.#carrier('pinned');
+  #turn = 0;
+  #closed = false;
+
+  constructor(topology: Topology, tiers: Tiers, pickReader?: ReadPicker) {
+    this.#topology = topology;
+    this.#tiers = tiers;
+    this.#pickReader = pickReader;
+    this.lanes = new Lanes(topology.slotCount, this);
+    topology.on('owners', (slots) => {
+      for (const slot of slots) this.lanes.fence(slot);
+    });
+  }
+
+  route(request: Request): void {
+    const { slot } = request;
+    if (slot < 0) {
+      this.#sendAnywhere(request);
+      return;
+    }
+    const lane = this.lanes.get(slot);
+    const { queuedCommands } = this.#topology.settings;
+    const clear = this.#tiers.diverted[slot] === 0 || this.lanes.inFlight[slot] === 0;
+    if (lane === undefined && request.journey === undefined && clear) this.dispatch(request);
+    else if (lane && lane.held.length >= queuedCommands) request.fail(queueFullError(`slot ${slot}`, queuedCommands));
+    else this.lanes.enter(request);
+  }
+
+  /** Takes back requests of one slot that the local tier held while the slot returned to Redis. */
+  resume(slot: number, requests: Request[]): void {
+    for (const request of requests) this.lanes.bounce(request);
+    this.lanes.pump(slot);
+  }
+
+  /** Sends to one node, past lanes and tiers. */
+  ask(node: Node, request: Request): Promise<Reply> {
+    const promise = request.promise();
+    this.#send(node, request, this.#pinned);
+    return promise;
+  }
+
+  via({ slot, journey }: Request): unknown {
+    if (this.#tiers.diverted[slot] !== 0 || journey?.stranded) return LOCAL;
+    // An ASK makes a way of its own, even within a session.
+    return journey && (journey.blocking ? journey : (journey.asking ?? journey.session));
+  }
+
+  dispatch(request: Request): void {
+    const { slot, journey } = request;
+    if (this.#tiers.diverted[slot] !== 0 || journey?.stranded) {
+      if (journey) journey.asking = undefined;
+      this.#tiers.divert(request);
+      return;
+    }
+    const node = journey?.asking ?? this.#topology.owners[slot];
+    const reader = request.scope.readFrom === 'master' ? undefined : this.#chooseReader(request, node);
+    if (reader !== undefined && reader !== node) {
+      this.#send(reader, request, this.#loose);
+    } else if (node === undefined || node.outage !== undefined) {
+      this.#onUnreachable(request, node);
+    } else if (journey?.blocking) {
+      this.#send(node, request, this.#loose);
+    } else {
+      this.lanes.takeOff(request);
+      this.lanes.get(slot)?.takeOff(request, !this.#topology.settings.standalone);
+      this.#send(node, request, this.#ordered);
+    }
+  }
+
+  #send(node: Node, request: Request, carrier: Carrier): void {
+    const session = request.journey?.session;
+    request.carrier = carrier;
+    this.#tiers.beforeSend(request);
+    if (session) session.send(node, request);
+    else node.send(request);
+  }
+
+  #chooseReader(request: Request, master: Node | undefined): Node | undefined {
+    const { journey, spec, scope } = request;
+    if (!master || !(spec.servedByReplicas || journey?.script?.readOnly)) return undefined;
+    if (journey && (journey.masterOnly || journey.asking || journey.session)) return undefined;
+    const fit = this.#topology.replicasOf(master).filter((replica) => replica.usable);
+    if (scope.readFrom === 'any' && this.#pickReader) return this.#pickReader([master, ...fit], request);
+    return fit[this.#turn++ % (fit.length + (scope.readFrom === 'any' ? 1 : 0))];
+  }
+
+  /** The first master that is up, so that keyless commands such as PUBLISH keep their order. */
+  #sendAnywhere(request: Request): void {
+    const { masters } = this.#topology;
+    const node = masters.find(({ usable }) => usable) ?? masters.find(({ fault }) => fault);
+    if (node) {
+      this.#send(node, request, this.#loose);
+      return;
+    }
+    const cause = this.#topology.outageOf(0) as Error;
+    const advice = `${request.title} needs Redis, and no master is reachable.`;
+    request.fail(this.#topology.faultOf(0) ?? unavailableError(this.#topology, 0, cause, advice));
+  }
+
+  #carrier(manner: Manner): Carrier {
+    return {
+      onReply: (request, reply, ascii, link) => {
+        const { slot } = request;
+        if (manner === 'ordered') this.lanes.land(request);
+        if (!(reply instanceof Error && this.#recover(request, reply, link, manner))) {
+          this.#finish(request, reply, ascii, link);
+        }
+        if (slot >= 0) this.lanes.pump(slot);
+        if (request.slot !== slot) this.lanes.pump(request.slot);
+      },
+      onLost: (request, cause) => {
+        if (manner === 'ordered') this.lanes.land(request);
+        this.#onLost(request, cause, manner);
+        if (request.slot >= 0) this.lanes.pump(request.slot);
+      },
+    };
+  }
+
+  #finish(request: Request, reply: Reply, ascii: boolean, link: Link): void {
+    const { journey } = request;
+    if (journey !== undefined) {
+      const served = !(reply instanceof Error);
+      const lane = this.lanes.get(request.slot);
+      if (lane && served && !journey.asking) lane.ownerInDoubt = false;
+      if (lane && served && journey.heldAt > 0 && journey.keys) lane.stuckSince = 0;
+      if (request.spec.name === 'watch' && served) journey.session?.watched(link);
+    }
+    this.counters.redisCalls++;
+    this.#tiers.onReply(request, reply, link);
+    request.answer(reply, ascii);
+  }
+
+  /** Acts on an error reply. Returns false if it is the caller's to see. */
+  #recover(request: Request, error: Error, link: Link, manner: Manner): boolean {
+    const failure = classifyReply(error);
+    const { node } = link;
+    if (failure.kind === 'redirect') return this.#redirect(request, error, failure.redirect, node, manner);
+    if (failure.kind === 'final') return this.#reconnectOnError(request, error, node, manner);
+    if (failure.kind === 'no-script') {
+      if (!request.journey?.script) return false;
+    } else if (failure.kind === 'try-again') {
+      this.counters.tryAgain++;
+      if (!request.scope.followRedirects || manner === 'pinned') return false;
+      this.#backOff(request, error);
+      return true;
+    } else if (failure.kind === 'refusing') {
+      node.markDown(error);
+    } else if (request.slot >= 0 && this.#topology.owners[request.slot] === node) {
+      this.#topology.assign(request.slot, undefined);
+    }
+    if (manner === 'pinned') return false;
+    this.#retry(request, error);
+    return true;
+  }
+
+  #redirect(request: Request, error: Error, redirect: Redirect, from: Node, manner: Manner): boolean {
+    const topology = this.#topology;
+    if (topology.settings.standalone) {
+      request.fail(notStandaloneError(from.address));
+      return true;
+    }
+    const target = topology.named(redirect.host, redirect.port, from);
+    const asking = redirect.type === 'ASK' ? target : undefined;
+    this.counters[asking ? 'ask' : 'moved']++;
+    if (!asking) topology.assign(redirect.slot, target);
+    // The address leads to another server than it did when the link was opened.
+    if (!asking && target === from) from.recycle();
+    if (!request.scope.followRedirects || (manner === 'pinned' && request.slot < 0)) return false;
+
+    // Redis knows the keys of commands that we do not, such as those of modules.
+    request.slot = redirect.slot;
+    if (manner === 'pinned') {
+      request.travel().asking = asking;
+      if (!target.usable || request.travel().attempts++ > 2) return false;
+      this.#send(target, request, this.#pinned);
+      return true;
+    }
+    const lane = this.lanes.open(request.slot);
+    if (!asking) Object.assign(lane, { ownerInDoubt: true, stuckSince: 0 });
+    this.#retry(request, error, asking ? 0 : topology.settings.retryDelayOnMoved);
+    request.travel().asking = asking;
+    return true;
+  }
+
+  /** Honours ioredis's `reconnectOnError`. */
+  #reconnectOnError(request: Request, error: Error, node: Node, manner: Manner): boolean {
+    let verdict: unknown;
+    try {
+      verdict = this.#topology.settings.connection.reconnectOnError?.(error);
+    } catch (thrown) {
+      this.#topology.report('reconnectOnError', thrown as Error);
+    }
+    if (verdict) node.recycle();
+    if (verdict !== 2 || manner === 'pinned') return false;
+    this.#retry(request, error);
+    return true;
+  }
+
+  #retry(request: Request, cause: Error, delay = 0): void {
+    const journey = request.travel();
+    const { maxRedirections } = this.#topology.settings;
+    journey.asking = undefined;
+    journey.masterOnly = true;
+    if (++journey.attempts > maxRedirections) {
+      request.fail(tooManyRedirects(request, cause, `after ${journey.attempts} attempts`));
+    } else if (request.slot < 0) {
+      if (!request.settled) this.#sendAnywhere(request);
+    } else {
+      // Nodes that point at each other need a moment to agree.
+      this.lanes.bounce(request, Math.max(delay, Math.min((journey.attempts - 3) * 10, 200)));
+    }
+  }
+
+  /** TRYAGAIN lasts as long as a migration does, so it is bounded in time rather than in tries. */
+  #backOff(request: Request, cause: Error): void {
+    const { maxRedirections, retryDelayOnTryAgain } = this.#topology.settings;
+    const journey = request.travel();
+    const lane = this.lanes.open(Math.max(request.slot, 0));
+    lane.stuckSince ||= now();
+    const waited = now() - lane.stuckSince;
+    journey.attempts = 0;
+    journey.asking = undefined;
+    if (waited >= maxRedirections * retryDelayOnTryAgain) {
+      request.fail(tooManyRedirects(request, cause, `as its slot has been migrating for ${Math.round(waited)} ms`));
+    } else {
+      request.slot = Math.max(request.slot, 0);
+      this.lanes.bounce(request, Math.min(2 + waited / 2, retryDelayOnTryAgain));
+    }
+  }
+
+  #onLost(request: Request, cause: Error, manner: Manner): void {
+    if (request.sent && request.write) {
+      const journey = request.travel();
+      journey.doubted = true;
+      // With its number recorded in Redis, the write can go through the journal whether it ran or not.
+      journey.stranded = journey.mark !== undefined;
+      this.#tiers.onDoubt(request);
+      if (!journey.stranded && !request.repeatable) request.fail(this.#outcomeUnknown(request, cause));
+    }
+    request.sent = false;
+    if (this.#closed) request.fail(closedError());
+    else if (manner === 'pinned' || cause instanceof FallbackError || isConfigurationFault(cause)) request.fail(cause);
+    else if (!request.settled) this.#retry(request, cause);
+  }
+
+  #outcomeUnknown(request: Request, cause: Error): Error {
+    if (cause instanceof FallbackError) return cause;
+    const { slot } = request;
+    const node = this.#topology.owners[slot]?.address;
+    const message =
+      `${request.title} was sent${slot < 0 ? '' : ` for slot ${slot}`}, but ${node ?? 'the node'} ` +
+      `${describeOutage(cause)}. It may or may not have run, and is not sent again. ` +
+      'With fallback.inDoubt set to "dedupe", writes that the local tier supports carry on exactly once.';
+    return new FallbackError('OUTCOME_UNKNOWN', message, { cause, slot: slot < 0 ? undefined : slot, node });
+  }
+
+  /** The slot is not diverted, and yet the node that the request needs is down. */
+  #onUnreachable(request: Request, node: Node | undefined): void {
+    const topology = this.#topology;
+    const { maxRedirections, retryDelayOnFailover } = topology.settings;
+    const { slot } = request;
+    const journey = request.travel();
+    const fault = topology.faultOf(slot);
+    const cause = node?.outage ?? (topology.outageOf(slot) as Error);
+    journey.heldAt ||= now();
+    if (fault) {
+      request.fail(fault);
+    } else if (journey.asking && retryDelayOnFailover === 0 && !isClusterDown(cause)) {
+      // The key has migrated to a master that is down.
+      journey.stranded = true;
+      this.lanes.bounce(request);
+    } else if (now() - journey.heldAt < maxRedirections * retryDelayOnFailover) {
+      journey.asking = undefined;
+      this.lanes.bounce(request, retryDelayOnFailover);
+    } else {
+      const advice = request.scope.fallback
+        ? 'Set fallback.onClusterDown to "degrade" to serve it locally.'
+        : 'The fallback option is false, so it is not served locally.';
+      request.fail(unavailableError(topology, slot, cause, advice));
+    }
+    this.lanes.pump(slot);
+  }
+
+  close(): void {
+    this.#closed = true;
+    for (const request of this.lanes.drain()) request.fail(closedError());
+  }
+}
+
+function tooManyRedirects(request: Request, cause: Error, when: string): FallbackError {
+  const message =
+    `Too many Cluster redirections: ${request.title} for slot ${request.slot} was given up ${when}. ` +
+    `Raise maxRedirections to keep trying. Last error: ${cause.message}`;
+  return new FallbackError('TOO_MANY_REDIRECTS', message, { cause, slot: request.slot });
+}
