@@ -1,0 +1,159 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { toError } from '../../src/errors.js';
+import { Cluster, FallbackError } from '../../src/index.js';
+import { Journal } from '../../src/journal/journal.js';
+import { describeFamily, listJournalPaths, listNameFolders } from '../../src/journal/layout.js';
+import { isOwnerAlive } from '../../src/journal/ownership.js';
+import type { Endpoint } from '../cluster/index.js';
+import { HistoryWriter } from './history.js';
+import { HANG_LIMIT } from './violation.js';
+import { commandsOf, type Plan, planOf, tokenOfCommand } from './workload.js';
+
+export interface AppSettings {
+  app: number;
+  firstIndex: number;
+  dedupe: boolean;
+  /** Calls a second. */
+  rate: number;
+  historyFile: string;
+  dir: string;
+  startupNodes: Endpoint[];
+  natMap: Record<string, Endpoint>;
+}
+
+/** `watch-replay` asks for a `replaying` notice when part of a backlog has been replayed and part has not. */
+export type Order = AppSettings | 'watch-replay' | 'finish';
+export type Notice = 'loaded' | 'serving' | 'replaying';
+
+const MAX_IN_FLIGHT = 4096;
+const MAX_CALLS_PER_TICK = 512;
+const TICK = 4;
+const SYNC_LIMIT = 60_000;
+
+function notify(notice: Notice): void {
+  if (process.connected) process.send?.(notice);
+}
+
+/** No reply says which tier gave it, and the judge must know: Redis cannot take the blame for a journaled write. */
+function watchJournal(): Set<string | undefined> {
+  const journaled = new Set<string | undefined>();
+  const { append } = Journal.prototype;
+  Journal.prototype.append = function (draft, done) {
+    for (const { name, key, args } of draft.operations) journaled.add(tokenOfCommand(name, key, args[0] ?? ''));
+    append.call(this, draft, done);
+  };
+  return journaled;
+}
+
+/** The processes whose journals lie in the folder of another process that is alive, or of one that is not. */
+async function listOwners(dir: string): Promise<{ live: number[]; dead: number[] }> {
+  const owners = { live: [] as number[], dead: [] as number[] };
+  try {
+    for (const parent of await listNameFolders(dir)) {
+      for (const path of await listJournalPaths(parent)) {
+        const pids = (await describeFamily(path)).map(({ header }) => header?.owner.pid ?? 0);
+        if (pids.at(-1) !== process.pid) owners[(await isOwnerAlive(path)) ? 'live' : 'dead'].push(...pids);
+      }
+    }
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code === 'ENOENT') return listOwners(dir);
+    throw error;
+  }
+  return owners;
+}
+
+async function open(settings: AppSettings, history: HistoryWriter): Promise<Cluster> {
+  const { dir, startupNodes, natMap, dedupe } = settings;
+  const before = await listOwners(dir);
+  const fallback = { dir, name: 'chaos', inDoubt: dedupe ? 'dedupe' : 'reject' } as const;
+  const client = new Cluster(startupNodes, { natMap, fallback, logger: false });
+  for (const name of ['degraded', 'resyncing', 'recovered'] as const) {
+    client.on(name, ({ node, slots, cause }) => history.write('event', name, { node, slots, cause: cause?.message }));
+  }
+  client.on('backgroundError', ({ source, error }) => history.write('event', source, error.message));
+  client.on('discarded', ({ key, command, reason }) =>
+    history.write('failure', 'discarded', `${command} ${key}: ${reason}`),
+  );
+  await client.ready();
+  // One listing can miss a journal that is being renamed.
+  const after = [await listOwners(dir), await listOwners(dir)];
+  const elsewhere = [...new Set(after.flatMap(({ live, dead }) => [...live, ...dead]))];
+  history.write(
+    'opened',
+    before.dead.filter((pid) => !elsewhere.includes(pid)),
+    elsewhere,
+  );
+  return client;
+}
+
+async function perform(client: Cluster, plan: Plan): Promise<void> {
+  const commands = commandsOf(plan);
+  const [first] = commands;
+  if (first && commands.length === 1) await client.call(...first);
+  else
+    for (const [error] of (await client.multi(commands).exec()) ?? [[new Error('EXEC gave null')]])
+      if (error) throw error;
+}
+
+async function run(settings: AppSettings): Promise<void> {
+  const history = new HistoryWriter(settings.historyFile);
+  const unhandled = (error: unknown) => history.write('failure', 'unhandled', `${toError(error).stack}`);
+  process.on('unhandledRejection', unhandled).on('uncaughtExceptionMonitor', unhandled);
+  let finishing = false;
+  let replayedBefore: number | undefined;
+  let client: Cluster | undefined;
+  process.on('message', (order: Order) => {
+    if (order === 'finish') finishing = true;
+    if (order === 'watch-replay') replayedBefore = client?.stats().counters.replayed ?? 0;
+  });
+  const journaled = watchJournal();
+  client = await open(settings, history);
+  notify('serving');
+
+  let next = settings.firstIndex;
+  let inFlight = 0;
+  const call = async (through: Cluster, index: number): Promise<void> => {
+    const plan = planOf(settings.app, index);
+    inFlight++;
+    try {
+      await perform(through, plan);
+      history.acknowledge(index, journaled.delete(plan.token) ? 'journal' : 'redis');
+    } catch (error) {
+      history.write('rejected', index, error instanceof FallbackError ? error.code : 'UNTYPED', toError(error).message);
+    }
+    inFlight--;
+  };
+
+  let credit = 0;
+  for (let last = performance.now(); !finishing; await sleep(TICK)) {
+    const time = performance.now();
+    credit = Math.min(credit + ((time - last) * settings.rate) / 1000, MAX_CALLS_PER_TICK);
+    last = time;
+    const count = Math.min(Math.floor(credit), MAX_IN_FLIGHT - inFlight);
+    // The line comes before the calls, so Redis never holds a write that the history lacks.
+    if (count > 0) history.write('calls', next, count);
+    for (const end = next + count; next < end; next++) void call(client, next);
+    credit -= count;
+    if (replayedBefore === undefined) continue;
+    const { counters, pending } = client.stats();
+    if (counters.replayed === replayedBefore || pending.writes === 0) continue;
+    replayedBefore = undefined;
+    notify('replaying');
+  }
+
+  for (const end = performance.now() + HANG_LIMIT; inFlight > 0 && performance.now() <= end; ) await sleep(TICK);
+  await client.whenSynced({ timeout: SYNC_LIMIT }).catch((error: Error) => {
+    history.write('failure', 'pending', `${error.message} ${JSON.stringify(client.stats())}`);
+  });
+  await client.close();
+  // With the channel closed, only a handle that the client left behind can keep the process alive.
+  process.disconnect();
+}
+
+process.once('message', (settings: AppSettings) => {
+  run(settings).catch((error) => {
+    console.error(error);
+    process.exit(1);
+  });
+});
+notify('loaded');

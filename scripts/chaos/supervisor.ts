@@ -1,0 +1,139 @@
+import { type ChildProcess, fork } from 'node:child_process';
+import { closeSync, openSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { killOnExit } from '../cluster/index.js';
+import type { AppSettings, Notice, Order } from './app.js';
+import { type Call, type Incarnation, nextIndex, readHistory } from './history.js';
+
+const START_LIMIT = 60_000;
+const FINISH_LIMIT = 100_000;
+
+type Setup = Omit<AppSettings, 'firstIndex' | 'historyFile'>;
+
+interface AppProcess {
+  child: ChildProcess;
+  loaded: Promise<boolean>;
+  /** Resolves with the exit code or the signal. */
+  exited: Promise<number | string>;
+}
+
+/** Resolves with false if the process ends or the time runs out first. */
+function hear(child: ChildProcess, notice: Notice, timeout: number): Promise<boolean> {
+  return new Promise((resolve) => {
+    const end = (heard: boolean): void => {
+      clearTimeout(timer);
+      child.off('message', onMessage).off('exit', onExit);
+      resolve(heard);
+    };
+    const onMessage = (message: unknown) => message === notice && end(true);
+    const onExit = () => end(false);
+    const timer = setTimeout(onExit, timeout);
+    child.on('message', onMessage).on('exit', onExit);
+  });
+}
+
+/** Runs one app, one incarnation after another. */
+export class Supervisor {
+  readonly incarnations: Incarnation[] = [];
+  readonly #setup: Setup;
+  readonly #folder: string;
+  #current: AppProcess | undefined;
+  /** Loaded ahead, so that a restart can come as quickly as the schedule asks. */
+  #spare: AppProcess;
+  #nextIndex = 0;
+
+  constructor(setup: Setup, folder: string) {
+    this.#setup = setup;
+    this.#folder = folder;
+    this.#spare = this.#fork();
+  }
+
+  #fork(): AppProcess {
+    const output = openSync(this.#outputFile, 'a');
+    const child = fork(join(__dirname, 'app.ts'), {
+      execArgv: ['--import', pathToFileURL(require.resolve('tsx')).href],
+      stdio: ['ignore', output, output, 'ipc'],
+    });
+    closeSync(output);
+    killOnExit(child);
+    // An order can cross the app's death, which its exit reports.
+    child.on('error', () => {});
+    const exited = new Promise<number | string>((resolve) => {
+      child.once('exit', (code, signal) => resolve(code ?? `${signal}`));
+    });
+    return { child, exited, loaded: hear(child, 'loaded', START_LIMIT) };
+  }
+
+  get #outputFile(): string {
+    return join(this.#folder, `app-${this.#setup.app}.log`);
+  }
+
+  #historyFile({ app, number }: Incarnation): string {
+    return join(this.#folder, `app-${app}-${number}.jsonl`);
+  }
+
+  #send(order: Order): void {
+    this.#current?.child.send(order);
+  }
+
+  /** Resolves as the app begins to open its journal. */
+  async start(): Promise<void> {
+    const { app, dedupe } = this.#setup;
+    const current = this.#spare;
+    if (!(await current.loaded)) throw new Error(`App ${app} did not load. See app-${app}.log in the artefacts.`);
+    this.#current = current;
+    this.#spare = this.#fork();
+    const identity = { app, dedupe, number: this.incarnations.length, pid: current.child.pid ?? 0 };
+    const incarnation: Incarnation = { ...identity, endedAt: 0, inherited: [], elsewhere: [], failures: [] };
+    this.incarnations.push(incarnation);
+    const historyFile = this.#historyFile(incarnation);
+    writeFileSync(historyFile, '');
+    this.#send({ ...this.#setup, firstIndex: this.#nextIndex, historyFile });
+  }
+
+  untilNotice(notice: Notice, timeout = START_LIMIT): Promise<boolean> {
+    if (notice === 'replaying') this.#send('watch-replay');
+    return this.#current ? hear(this.#current.child, notice, timeout) : Promise.resolve(false);
+  }
+
+  signal(signal: NodeJS.Signals): void {
+    this.#current?.child.kill(signal);
+  }
+
+  async kill(): Promise<void> {
+    this.signal('SIGKILL');
+    await this.#reap('SIGKILL');
+  }
+
+  /** Has the app drain and close its client, after which it must exit by itself. */
+  async finish(): Promise<void> {
+    this.#send('finish');
+    const timer = setTimeout(() => {
+      const message = `It was still running ${FINISH_LIMIT} ms after it was told to close.`;
+      this.incarnations.at(-1)?.failures.push({ kind: 'hung', message });
+      this.signal('SIGKILL');
+    }, FINISH_LIMIT);
+    await this.#reap(0);
+    clearTimeout(timer);
+  }
+
+  async #reap(expected: number | string): Promise<void> {
+    const incarnation = this.incarnations.at(-1);
+    if (!this.#current || !incarnation) return;
+    const end = await this.#current.exited;
+    this.#current = undefined;
+    incarnation.endedAt = Date.now();
+    if (end !== expected) incarnation.failures.push({ kind: 'crashed', message: `It ended with ${end}.` });
+    this.#nextIndex = Math.max(this.#nextIndex, nextIndex(this.#historyFile(incarnation)));
+  }
+
+  readCalls(): Call[] {
+    return this.incarnations.flatMap((incarnation) => readHistory(this.#historyFile(incarnation), incarnation));
+  }
+
+  async stop(): Promise<void> {
+    this.#spare.child.kill('SIGKILL');
+    await Promise.all([this.kill(), this.#spare.exited]);
+  }
+}

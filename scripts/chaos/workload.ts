@@ -1,0 +1,103 @@
+import { slotOf } from '../../src/routing/slot.js';
+
+// An app numbers its calls from 0, across its restarts, and the number alone says what the call is. Every write
+// leaves a trace of its own in its key, so the final data shows how often each one was applied.
+
+const KINDS = ['counter', 'list', 'register', 'hash', 'transaction', 'shared', 'read'] as const;
+export type Kind = (typeof KINDS)[number];
+
+/** Calls in a row on one key, which are therefore in flight together. */
+const BURST = 4;
+const TAGS = 24;
+const STREAMS = KINDS.length * TAGS;
+
+/** A counter's nth write adds 4^n, so its base-4 digits count each write. 24 digits fit a safe integer. */
+export const COUNTER_BASE = 4;
+
+/** Calls to a key before its stream moves to a new one. A register shows only its last write, so it retires early. */
+const LIFETIME: Record<Kind, number> = {
+  counter: 24,
+  list: 200,
+  register: 8,
+  hash: 100,
+  transaction: 100,
+  shared: Number.POSITIVE_INFINITY,
+  read: 8,
+};
+
+export const SLOTS = Array.from({ length: TAGS }, (_, tag) => slotOf(`t${tag}`));
+
+export interface Plan {
+  kind: Kind;
+  slot: number;
+  key: string;
+  /** Names the call in its key's value. */
+  token: string;
+  /** How many calls of this app went to the key before. */
+  position: number;
+}
+
+export function tokenOf(app: number, index: number): string {
+  return `${app}:${index}`;
+}
+
+export function planOf(app: number, index: number): Plan {
+  const burst = Math.floor(index / BURST);
+  const stream = burst % STREAMS;
+  const kind = KINDS[stream % KINDS.length] as Kind;
+  const tag = Math.floor(stream / KINDS.length);
+  const inStream = Math.floor(burst / STREAMS) * BURST + (index % BURST);
+  const generation = Math.floor(inStream / LIFETIME[kind]);
+  const name = kind === 'shared' ? kind : `${kind === 'read' ? 'register' : kind}:${app}:${generation}`;
+  return {
+    kind,
+    slot: SLOTS[tag] as number,
+    key: `{t${tag}}:${name}`,
+    token: tokenOf(app, index),
+    position: inStream % LIFETIME[kind],
+  };
+}
+
+/** The second key of a transaction. */
+export function twinOf(key: string): string {
+  return `${key}:twin`;
+}
+
+/** Half of a hash's writes are HSET, which the client may repeat, and the others HINCRBY. */
+export function isRepeatable({ kind, position }: Plan): boolean {
+  return kind === 'register' || (kind === 'hash' && position % 2 === 0);
+}
+
+/** More than one command is a transaction. */
+export function commandsOf(plan: Plan): [name: string, ...args: string[]][] {
+  const { kind, key, token, position } = plan;
+  switch (kind) {
+    case 'counter':
+      return [['incrby', key, `${COUNTER_BASE ** position}`]];
+    case 'list':
+    case 'shared':
+      return [['rpush', key, token]];
+    case 'register':
+      return [['set', key, token]];
+    case 'hash':
+      return [[isRepeatable(plan) ? 'hset' : 'hincrby', key, token, '1']];
+    case 'transaction':
+      return [
+        ['rpush', key, token],
+        ['hincrby', twinOf(key), token, '1'],
+      ];
+    case 'read':
+      return [['get', key]];
+  }
+}
+
+/** The call that a command in a journal or an append-only file belongs to, if any. */
+export function tokenOfCommand(name: string, key: string, argument: string): string | undefined {
+  if (!key.startsWith('{t')) return undefined;
+  if (name !== 'incrby') return ['rpush', 'set', 'hset', 'hincrby'].includes(name) ? argument : undefined;
+  const [, tag, app, generation] = /^\{t(\d+)\}:counter:(\d+):(\d+)$/.exec(key) ?? [];
+  const inStream =
+    Number(generation) * LIFETIME.counter + Math.round(Math.log(Number(argument)) / Math.log(COUNTER_BASE));
+  const burst = Math.floor(inStream / BURST) * STREAMS + Number(tag) * KINDS.length + KINDS.indexOf('counter');
+  return tokenOf(Number(app), burst * BURST + (inStream % BURST));
+}
