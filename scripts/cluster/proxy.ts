@@ -103,6 +103,11 @@ export class FaultProxy {
     return this.#enter('blackhole');
   }
 
+  /** Lets new connections work, while the open ones keep their fault until `restore()`. */
+  passNewConnections(): void {
+    this.#mode = 'pass';
+  }
+
   /** Resets the open connections and refuses new ones. */
   refuse(): void {
     if (this.#listening) this.#server.close();

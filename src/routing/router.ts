@@ -264,11 +264,15 @@ export class Router implements Dispatcher {
     const waited = now() - lane.stuckSince;
     journey.attempts = 0;
     journey.asking = undefined;
-    if (waited >= maxRedirections * retryDelayOnTryAgain) {
-      request.fail(tooManyRedirects(request, cause, `as its slot has been migrating for ${Math.round(waited)} ms`));
-    } else {
-      request.slot = Math.max(request.slot, 0);
+    request.slot = Math.max(request.slot, 0);
+    if (waited < maxRedirections * retryDelayOnTryAgain) {
       this.lanes.bounce(request, Math.min(2 + waited / 2, retryDelayOnTryAgain));
+    } else if (journey.mark) {
+      // It may be only our own second key that Redis objects to, so the write waits in the journal instead.
+      journey.stranded = true;
+      this.lanes.bounce(request);
+    } else {
+      request.fail(tooManyRedirects(request, cause, `as its slot has been migrating for ${Math.round(waited)} ms`));
     }
   }
 
