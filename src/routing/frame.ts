@@ -1,6 +1,7 @@
 import type { Bytes } from '../commands/bytes.js';
 import type { Reply } from '../commands/reply.js';
 import { type CommandSpec, specOf } from '../commands/table.js';
+import { FallbackError } from '../errors.js';
 import { classifyReply } from './failure.js';
 import type { Journey, Request } from './request.js';
 
@@ -56,10 +57,23 @@ export function countReplies(journey: Journey): number {
   return asking + 2 + (journey.parts?.length ?? 1) + (journey.mark ? 1 : 0);
 }
 
+function isDenial(reply: Reply | undefined): reply is Error {
+  return reply instanceof Error && reply.message.startsWith('NOPERM');
+}
+
 /** Reduces the replies to a frame to the one that answers the request. */
 export function decodeFrame(journey: Journey, replies: Reply[]): Reply {
   const last = replies.at(-1) as Reply;
+  const asking = journey.asking ? replies.shift() : undefined;
+  // Without ASKING the command is sent back where it came from, and the caller would never see why.
+  if (isDenial(asking) && last instanceof Error) return asking;
   if (!isTransaction(journey)) return last;
+  const [multi, ...queued] = replies;
+  if (isDenial(multi) && !queued.every((reply) => reply instanceof Error)) {
+    if (!journey.parts) return queued[0] as Reply;
+    const message = `Redis refused MULTI, so the transaction's commands ran one by one: ${multi.message}`;
+    return new FallbackError('OUTCOME_UNKNOWN', message, { cause: multi });
+  }
   if (Array.isArray(last)) {
     if (journey.mark) last.pop();
     return journey.parts ? last : (last[0] as Reply);

@@ -3,7 +3,7 @@ import { now } from '../clock.js';
 import type { Bytes } from '../commands/bytes.js';
 import type { Reply } from '../commands/reply.js';
 import type { Script } from '../commands/script.js';
-import { toError } from '../errors.js';
+import { FallbackError, toError } from '../errors.js';
 import { Queue } from '../queue.js';
 import { networkError } from './failure.js';
 import { countReplies, decodeFrame, encodeFrame } from './frame.js';
@@ -81,7 +81,12 @@ export class Link implements ReplySink {
       lose(request, networkError('ECONNRESET', 'The connection is closed'));
       return;
     }
-    this.#output += encodeFrame(request, this.loadedScripts);
+    try {
+      this.#output += encodeFrame(request, this.loadedScripts);
+    } catch (cause) {
+      lose(request, new FallbackError('INVALID_VALUE', `${request.title} is too large to send at once.`, { cause }));
+      return;
+    }
     request.sent = true;
     if (this.#unsent.push(request) >= BATCH_COMMANDS || this.#output.length >= BATCH_BYTES) {
       this.#flush();

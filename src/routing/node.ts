@@ -257,16 +257,19 @@ export class Node implements Address {
     this.links.delete(link);
     this.pool.forget(link);
     fences.remove(link, abandoned);
-    if (link !== this.#link) {
-      if (abandoned && this.#link && !this.#link.closed) void fences.enforce(this.#link);
-      return;
-    }
+    if (abandoned) this.enforceFences();
+    if (link !== this.#link) return;
     this.#forgetShared();
     if (this.#closed || this.#probing || this.role === 'replica') return;
     // Reconnecting is how an idle connection that the server closed is told from a server that died.
     const delay = now() - this.#linkOpenedAt < STABLE_AFTER ? settings.checkInterval : 0;
     clearTimeout(this.#timer);
     this.#timer = setTimeout(() => void this.connect(), delay);
+  }
+
+  /** A link that is opened later does this first. Those that are open must do it before their next command. */
+  enforceFences(): void {
+    for (const link of this.links) void this.#context.fences.enforce(link);
   }
 
   #forgetShared(): void {

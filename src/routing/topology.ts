@@ -272,7 +272,7 @@ export class Topology extends EventEmitter<TopologyEvents> implements NodeContex
   /** Takes on the connections of a dead process, and fences those on nodes that we already use. */
   inheritFences(connections: ConnectionName[]): void {
     this.fences.inherit(connections);
-    for (const node of this.nodes.values()) for (const link of node.links) void this.fences.enforce(link);
+    for (const node of this.nodes.values()) node.enforceFences();
   }
 
   onHealthChange(node: Node): void {
