@@ -53,6 +53,17 @@ export const PROCESS_FAULTS: Fault[] = [
     });
   },
 
+  // The dead app's last writes arrive only after a sibling has had time to adopt its journal and replay it.
+  async (stage, random, app) => {
+    await app.network.cut(stage.cluster.nodes, 'blackhole', async () => {
+      await sleep(random.between(1200, 1800));
+      stage.record('app killed with writes on the way', app.name);
+      await app.supervisor.kill();
+      await sleep(5000);
+    });
+    await restart(stage, random, app);
+  },
+
   async (stage, random, app) => {
     await app.network.cut(stage.cluster.nodes, 'refuse', () => sleep(random.between(800, 1500)));
     const replaying = await app.supervisor.untilNotice('replaying', 1500);

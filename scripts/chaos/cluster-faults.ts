@@ -44,6 +44,13 @@ async function migrate(stage: Stage, random: Random, slot: number, target: Local
   await Promise.all([migration.source, target].map((node) => node.call('WAIT', 1, 10_000)));
 }
 
+/** Gives an app a backlog for the master, and resolves when it is part replayed, unless other faults prevent that. */
+async function provokeReplay({ apps }: Stage, random: Random, master: LocalNode): Promise<string> {
+  const { network, supervisor } = random.pick(apps);
+  await network.cut([master], 'refuse', () => sleep(random.between(600, 1500)));
+  return (await supervisor.untilNotice('replaying', 600)) ? 'in a replay' : 'after an outage';
+}
+
 function failover(kind: string, modes: ('force' | 'takeover' | undefined)[]): Fault {
   return async (stage, random) => {
     const master = random.pick(await stage.cluster.masters());
@@ -113,11 +120,23 @@ export const CLUSTER_FAULTS: Fault[] = [
 
   async (stage, random) => {
     const { slot, source, target } = await chooseMove(stage, random);
-    const { name, network } = random.pick(stage.apps);
-    await network.cut([source], 'refuse', () => sleep(random.between(600, 1500)));
-    // The app's next probe, within this time, starts its replay.
-    await sleep(random.between(0, 200));
-    stage.record('migration in a replay', `slot ${slot} from ${source.address} to ${target.address}, for ${name}`);
+    const moment = await provokeReplay(stage, random, source);
+    stage.record(`migration ${moment}`, `slot ${slot} from ${source.address} to ${target.address}`);
     await migrate(stage, random, slot, target);
+  },
+
+  async (stage, random) => {
+    const master = random.pick(await stage.cluster.masters());
+    const replica = random.pick(await stage.cluster.replicasOf(master));
+    const moment = await provokeReplay(stage, random, master);
+    stage.record(`takeover ${moment}`, `${master.address} to ${replica.address}`);
+    await stage.cluster.failover(replica, 'takeover');
+  },
+
+  async (stage, random) => {
+    const master = random.pick(await stage.cluster.masters());
+    const moment = await provokeReplay(stage, random, master);
+    stage.record(`master killed ${moment}`, master.address);
+    await killFor(stage, master, () => sleep(outageLength(random)));
   },
 ];

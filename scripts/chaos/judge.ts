@@ -97,9 +97,9 @@ function judgeOutcome(call: Call, migrations: MigrationSpan[]): Violation | unde
   const { error, incarnation, calledAt, settledAt = incarnation.endedAt } = call;
   if (settledAt - calledAt >= HANG_LIMIT) return violationBy('hung', call, `waited ${settledAt - calledAt} ms`);
   if (!error) return undefined;
-  if (error.code === 'OUTCOME_UNKNOWN' && !incarnation.dedupe && call.kind !== 'read') return undefined;
-  // With dedupe, each write has a second key: its mark.
-  const multiKey = call.kind === 'transaction' || (incarnation.dedupe && call.kind !== 'read');
+  const mayFail = !incarnation.dedupe && call.kind !== 'read';
+  if (mayFail && error.code === 'OUTCOME_UNKNOWN') return undefined;
+  const multiKey = mayFail && call.kind === 'transaction';
   const waitedOut = ({ slot, from, to }: MigrationSpan) =>
     slot === call.slot && calledAt <= to && Math.min(to, settledAt) - from >= MIGRATION_PATIENCE;
   if (error.code === 'TOO_MANY_REDIRECTS' && multiKey && migrations.some(waitedOut)) return undefined;

@@ -9,6 +9,8 @@ export type Kind = (typeof KINDS)[number];
 /** Calls in a row on one key, which are therefore in flight together. */
 const BURST = 4;
 const TAGS = 24;
+/** Lists that all apps push to. Each has a slot to itself, where no other key breaks the run of writes. */
+const SHARED_TAGS = 4;
 const STREAMS = KINDS.length * TAGS;
 
 /** A counter's nth write adds 4^n, so its base-4 digits count each write. 24 digits fit a safe integer. */
@@ -25,7 +27,7 @@ const LIFETIME: Record<Kind, number> = {
   read: 8,
 };
 
-export const SLOTS = Array.from({ length: TAGS }, (_, tag) => slotOf(`t${tag}`));
+export const SLOTS = Array.from({ length: TAGS + SHARED_TAGS }, (_, tag) => slotOf(`t${tag}`));
 
 export interface Plan {
   kind: Kind;
@@ -33,7 +35,7 @@ export interface Plan {
   key: string;
   /** Names the call in its key's value. */
   token: string;
-  /** How many calls of this app went to the key before. */
+  /** How many calls of this stream went to the key before. */
   position: number;
 }
 
@@ -45,7 +47,8 @@ export function planOf(app: number, index: number): Plan {
   const burst = Math.floor(index / BURST);
   const stream = burst % STREAMS;
   const kind = KINDS[stream % KINDS.length] as Kind;
-  const tag = Math.floor(stream / KINDS.length);
+  const group = Math.floor(stream / KINDS.length);
+  const tag = kind === 'shared' ? TAGS + (group % SHARED_TAGS) : group;
   const inStream = Math.floor(burst / STREAMS) * BURST + (index % BURST);
   const generation = Math.floor(inStream / LIFETIME[kind]);
   const name = kind === 'shared' ? kind : `${kind === 'read' ? 'register' : kind}:${app}:${generation}`;

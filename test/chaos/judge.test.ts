@@ -163,12 +163,13 @@ test('a call hangs if it waits too long, whether or not it settles', () => {
   expect(verdict(callsOf('read', ['open'], incarnationOf({ endedAt: START + HANG_LIMIT })))).toEqual(['hung']);
 });
 
-test('a dedupe app gets no error, unless it has waited out a long migration of that slot', () => {
+test('a dedupe app gets no error, and other transactions give up only on a long migration', () => {
   const dedupe = incarnationOf({ dedupe: true });
   expect(verdict(callsOf('list', ['OUTCOME_UNKNOWN'], dedupe))).toEqual(['error']);
-  const calls = callsOf('list', ['TOO_MANY_REDIRECTS'], dedupe);
+  const calls = callsOf('transaction', ['TOO_MANY_REDIRECTS']);
   const during = (slot, length) => ({ migrations: [{ slot, from: START - length, to: START + 5000 }] });
   expect(verdict(calls, undefined, during(calls[0].slot, 1700))).toEqual([]);
+  expect(verdict([{ ...calls[0], incarnation: dedupe }], undefined, during(calls[0].slot, 1700))).toEqual(['error']);
   expect(verdict(calls, undefined, during(calls[0].slot, 500))).toEqual(['error']);
   expect(verdict(calls, undefined, during(calls[0].slot + 1, 1700))).toEqual(['error']);
 });
