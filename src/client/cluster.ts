@@ -69,10 +69,7 @@ export class Cluster<Mapping extends ReplyMapping = 'legacy'> extends IoredisClu
   /** Plain ioredis connections. What is written through them bypasses the memory tier and the journal. */
   override nodes(role: NodeRole = 'all'): Ioredis[] {
     check('The role', role, oneOf('all', 'master', 'slave'));
-    const core = coreOf(this);
-    return [...(core.currentEngine?.topology.nodes.values() ?? [])]
-      .filter((node) => role === 'all' || (role === 'master') === (node.role === 'master'))
-      .map((node) => core.connectionTo(node));
+    return coreOf(this).nodes(role);
   }
 
   override refreshSlotsCache(callback: Callback<void> = () => {}): void {

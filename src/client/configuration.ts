@@ -12,6 +12,7 @@ import {
   LIMIT_RULES,
   MEMORY_RULES,
   milliseconds,
+  oneOf,
   READ_FROM,
   show,
   wholeNumber,
@@ -95,12 +96,28 @@ function toMemorySettings({ memory, fallback }: ClientOptions, connection: Iored
   return { remember: memory !== false && (fallback !== false || serveReads), maxBytes, maxAge, serveReads, refill };
 }
 
+/** ioredis would find these mistakes only on connecting, where they would pass for an outage. */
+function checkConnection({ natMap, dnsLookup, resolveSrv }: ClusterOptions, connection: IoredisOptions): void {
+  const { protocol, replyMapping, db } = connection;
+  const callable = { expected: 'a function', test: (value: unknown) => typeof value === 'function' };
+  check('protocol', protocol, { expected: '2 or 3', test: (value) => value === 2 || value === 3 });
+  check('replyMapping', replyMapping, oneOf('legacy', 'resp3'));
+  if (replyMapping === 'resp3' && protocol === 2) throw invalidOption('replyMapping "resp3" needs protocol 3, not 2.');
+  check('db', db ?? undefined, wholeNumber(0));
+  check('dnsLookup', dnsLookup ?? undefined, callable);
+  check('resolveSrv', resolveSrv ?? undefined, callable);
+  for (const [name, target] of Object.entries(natMap ?? {})) {
+    check(`natMap["${name}"].port`, Number(target?.port), wholeNumber(1, 65535));
+  }
+}
+
 function configure(options: ClusterOptions, seeds: Seed[], connection: IoredisOptions, standalone: boolean) {
   const enabled = options.fallback !== false;
   const group = typeof options.fallback === 'boolean' ? undefined : options.fallback;
   const fallback = checkGroup<FallbackOptions>('fallback', group, FALLBACK_RULES);
   const limits = checkGroup<LimitOptions>('limits', options.limits, LIMIT_RULES);
   const memory = toMemorySettings(options, connection);
+  checkConnection(options, connection);
   const delay = (name: keyof ClusterOptions, fallbackValue: number): number =>
     check(name, (options[name] ?? undefined) as number | undefined, milliseconds(0)) ?? fallbackValue;
   const timeout = fallback.timeout ?? (connection.socketTimeout || (enabled ? 1000 : PLAIN_TIMEOUT));
@@ -168,7 +185,8 @@ export function configureCluster(startupNodes: ClusterNode[], options: ClusterOp
   connection.password ??= password;
   connection.tls ??= tls;
   for (const seed of seeds) if ((seed.tls as unknown) === true) seed.tls = connection.tls;
-  return { ...configure(options, seeds, connection, false), ignored: findIgnored(options, connection) };
+  const ignored = [...findIgnored(options, connection), ...(options.redisOptions?.db ? ['db'] : [])];
+  return { ...configure(options, seeds, connection, false), ignored };
 }
 
 /** `parsed` is ioredis's reading of all the arguments, and `given` the options object among them. */

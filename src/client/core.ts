@@ -1,6 +1,6 @@
 import type { EventEmitter } from 'node:events';
 import { isDeepStrictEqual } from 'node:util';
-import { Command, type Redis as Ioredis } from 'ioredis';
+import { Command, type Redis as Ioredis, type NodeRole } from 'ioredis';
 import { type Bytes, toBytes, toText } from '../commands/bytes.js';
 import { replyError } from '../commands/reply.js';
 import { FallbackError, toError } from '../errors.js';
@@ -13,7 +13,7 @@ import type { ReadPicker } from '../routing/router.js';
 import { Subscriptions } from '../routing/subscriptions.js';
 import { unavailableError } from '../routing/unavailable.js';
 import { type Configuration, forDatabase } from './configuration.js';
-import { checkLogOptions, type Logging, openLogging } from './logger.js';
+import { createLogger } from './logger.js';
 import { NodeConnections } from './node-connections.js';
 import type { ClusterOptions, RedisOptions } from './options.js';
 import { Reporter } from './reporter.js';
@@ -40,16 +40,17 @@ export class Core {
   readonly text: ReplyShaper;
   readonly binary: ReplyShaper;
   readonly raw: ReplyShaper;
+  readonly settings: EngineSettings;
   readonly scripts = new Scripts();
   /** The engine that calls go to. It is undefined before a lazy client's first call, and once closed. */
   currentEngine: Engine | undefined;
 
-  readonly #settings: EngineSettings;
   readonly #reporter: Reporter;
   readonly #engines = new Map<number, Engine>();
   readonly #companions = new Map<Engine, Companions>();
   readonly #pastCounters = noCounters();
-  #logging: Logging | undefined;
+  /** Those of the engine that was opened last. */
+  #connections: NodeConnections | undefined;
   #db: number;
   #closing: Promise<void> | undefined;
   #reportedFault: string | undefined;
@@ -57,17 +58,14 @@ export class Core {
   constructor(client: Client, { engine, ignored }: Configuration) {
     const options = client.options as ClusterOptions;
     const { connection, standalone } = engine.routing;
-    checkLogOptions(options);
+    const logger = createLogger(options);
     this.client = client;
     this.standalone = standalone;
     this.prefix = toBytes(options.keyPrefix || '');
     this.friendlyStacks = Boolean(options.showFriendlyErrorStack ?? connection.showFriendlyErrorStack);
-    this.#settings = { ...engine, pickReader: this.#toReadPicker(options.scaleReads) };
+    this.settings = { ...engine, pickReader: this.#toReadPicker(options.scaleReads) };
     this.#db = connection.db ?? 0;
-    this.#reporter = new Reporter(client, () => {
-      this.#logging ??= openLogging(options);
-      return this.#logging.logger;
-    });
+    this.#reporter = new Reporter(client, () => logger);
     const format = {
       resp3: connection.replyMapping === 'resp3',
       stringNumbers: Boolean(connection.stringNumbers),
@@ -110,6 +108,7 @@ export class Core {
     this.#setStatus('connecting');
     const engine = this.#engineFor(this.#db, this.#closing?.catch(ignore));
     this.currentEngine = engine;
+    this.#connections = this.#companions.get(engine)?.connections;
     this.#closing = undefined;
     void engine.started.then(() => this.#review(engine));
     return engine;
@@ -119,7 +118,7 @@ export class Core {
     const known = this.#engines.get(db);
     if (known) return known;
     const reporter = this.#reporter;
-    const engine = new Engine(forDatabase(this.#settings, db), reporter.emit, after);
+    const engine = new Engine(forDatabase(this.settings, db), reporter.emit, after);
     const { topology } = engine;
     const connections = new NodeConnections(topology, (error, address) =>
       reporter.notify('node error', error, address),
@@ -237,6 +236,11 @@ export class Core {
     throw fault;
   }
 
+  /** A client that is still closing lists its nodes: BullMQ takes an empty list for a fault, and connects again. */
+  nodes(role: NodeRole): Ioredis[] {
+    return this.client.status === 'end' ? [] : (this.#connections?.list(role) ?? []);
+  }
+
   connectionTo(node: Node): Ioredis {
     return (this.#companions.get(this.requireEngine()) as Companions).connections.of(node);
   }
@@ -262,7 +266,7 @@ export class Core {
       this.currentEngine,
       [...this.#companions.keys()],
       this.#pastCounters,
-      this.#settings.memory.maxBytes,
+      this.settings.memory.maxBytes,
     );
   }
 
@@ -286,11 +290,6 @@ export class Core {
     if (failure) this.#reporter.emit('backgroundError', { source: 'close', error: toError(failure.reason) });
     this.#reporter.flush();
     // The caller may have connected again meanwhile.
-    if (!this.currentEngine) {
-      const logging = this.#logging;
-      this.#logging = undefined;
-      await logging?.close();
-    }
     if (!this.currentEngine) this.#setStatus('close', 'end');
     if (failure) throw failure.reason;
   }

@@ -1,10 +1,11 @@
 import { type Bytes, toText } from '../commands/bytes.js';
-import { type Reply, replyError } from '../commands/reply.js';
+import { isReplyError, type Reply, replyError } from '../commands/reply.js';
 import { SPLITTERS } from '../commands/split.js';
 import { FallbackError, quote } from '../errors.js';
 import type { Engine } from '../fallback/engine.js';
 import { Request } from '../routing/request.js';
 import { slotOf } from '../routing/slot.js';
+import type { Watches } from './watches.js';
 
 interface Part {
   readonly args: Bytes[];
@@ -23,7 +24,7 @@ export function crossSlotError(title: string, keys: Bytes[]): FallbackError {
 }
 
 /** Runs a command whose keys lie in several slots as one command per slot, if that is safe. */
-export function runAcrossSlots(engine: Engine, whole: Request, prefix: Bytes): void {
+export function runAcrossSlots(engine: Engine, whole: Request, prefix: Bytes, watches: Watches): void {
   const { spec, args, scope } = whole;
   const splitter = SPLITTERS.get(spec.name);
   if (!splitter || args.length % splitter.stride !== 0) {
@@ -69,6 +70,7 @@ export function runAcrossSlots(engine: Engine, whole: Request, prefix: Bytes): v
       finish();
     };
     if (scope.commandTimeout > 0) engine.deadlines.watch(request, scope.commandTimeout);
+    watches.keepFresh(request);
     engine.submit(request);
   }
 }
@@ -86,7 +88,11 @@ function describeFailure(whole: Request, parts: Part[], stride: number, prefix: 
       .filter(({ error }) => Boolean(error) === failed)
       .flatMap((part) => keysOf(part, stride).map((key) => toText(key.slice(prefix.length))));
   const keys = { appliedKeys: keysWhere(false), failedKeys: keysWhere(true) };
-  if (!(cause instanceof FallbackError)) return Object.assign(cause, keys);
+  // The cause may be one that other calls fail with too, such as a wrong password, so it is left as it is.
+  if (isReplyError(cause)) return Object.assign(replyError(cause.message), keys);
+  if (!(cause instanceof FallbackError)) {
+    return Object.assign(new Error(cause.message, { cause }), { code: (cause as NodeJS.ErrnoException).code }, keys);
+  }
   const message =
     `${whole.title} was split across slots, and ${keys.appliedKeys.length} of its ${whole.keys.length} keys went ` +
     `through (see appliedKeys and failedKeys). ${cause.message}`;

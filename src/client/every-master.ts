@@ -41,7 +41,7 @@ async function askEveryMaster(engine: Engine, request: Request): Promise<Reply[]
 }
 
 /** Asks the nodes that can be reached. Those that turn out to be away are left out. */
-async function askReachable(engine: Engine, nodes: Node[], request: Request): Promise<Reply[]> {
+export async function askReachable(engine: Engine, nodes: Node[], request: Request): Promise<Reply[]> {
   const asked = nodes.filter((node) => !node.outage).map((node) => askNode(engine, node, request));
   const results = await Promise.allSettled(asked);
   return results.flatMap((result) => {
@@ -100,21 +100,4 @@ async function loadScript(engine: Engine, request: Request, scripts: Scripts, so
     scripts.forget(sha);
     throw error;
   }
-}
-
-/** AUTH, as used to rotate a token: it applies to every open connection, and to those opened later. */
-export async function authenticate(engine: Engine, request: Request): Promise<Reply> {
-  const { nodes, settings } = engine.topology;
-  const links = [...nodes.values()].flatMap((node) => [...node.links]).filter((link) => link.inFlight === 0);
-  await Promise.all([
-    askReachable(
-      engine,
-      [...nodes.values()].filter((node) => node.connected),
-      request,
-    ),
-    ...links.map((link) => link.call('auth', ...request.args).catch(() => null)),
-  ]);
-  const [password, username] = request.args.map((arg) => Buffer.from(arg, 'latin1').toString()).reverse();
-  for (const options of [settings.connection, ...settings.seeds]) Object.assign(options, { username, password });
-  return 'OK';
 }

@@ -7,17 +7,13 @@ import type { Engine } from '../fallback/engine.js';
 import { closedError, Request, type Scope, type Shaper } from '../routing/request.js';
 import { Session } from '../routing/session.js';
 import { slotOf } from '../routing/slot.js';
-import { assignKeys, locate, SEVERAL_SLOTS, toArguments } from './arguments.js';
+import { locate, SEVERAL_SLOTS, toArguments } from './arguments.js';
 import type { Core } from './core.js';
 import { crossSlotError, runAcrossSlots } from './cross-slot.js';
-import { isSpecial, runSpecial } from './special-commands.js';
+import { runSpecial } from './special-commands.js';
 import { isTraced, trace } from './tracing.js';
+import { checkParts, type Grouping, sealTransaction } from './transactions.js';
 import { onSettled, Watches } from './watches.js';
-
-/** The commands that have followed a MULTI. They are sent together at EXEC, so that they can be redirected as one. */
-export interface Grouping {
-  queued: Request[] | undefined;
-}
 
 /** What ties a handle from `bindKeys` to one slot. */
 export interface Binding {
@@ -31,8 +27,6 @@ const [MULTI, EXEC, DISCARD, WATCH, SELECT, QUIT] = ['multi', 'exec', 'discard',
 /** Marks the commands that `send` has to look at before they go their way. */
 const STATEFUL = new Uint8Array(1024);
 for (const id of [MULTI, EXEC, DISCARD, SELECT, QUIT]) STATEFUL[id as number] = 1;
-/** Special commands that mean something inside a transaction, where they reach one node only. */
-const ONE_NODE_FORMS = new Set(['keys', 'scan', 'dbsize', 'flushall', 'flushdb', 'script', 'function', 'client']);
 
 /** One way into a client: the client itself, a view or a bound handle. Turns calls into requests for the engine. */
 export class Handle implements Grouping {
@@ -42,8 +36,8 @@ export class Handle implements Grouping {
   readonly dedicated: Session | undefined;
   readonly watches: Watches;
   queued: Request[] | undefined;
-  /** Calls that wait behind a command that blocks the dedicated connection. */
-  #behindBlocked: Request[] | undefined;
+  /** Calls that wait behind a flush, or behind a command that blocks the dedicated connection. */
+  #held: Request[] | undefined;
   #underWay = 0;
   #closed = false;
 
@@ -79,6 +73,11 @@ export class Handle implements Grouping {
 
   /** Sends a request whose `resolve` and `reject` are set. */
   send(request: Request, grouping: Grouping = this): void {
+    if (grouping.queued !== undefined && request.spec.id === EXEC) {
+      sealTransaction(request, grouping.queued, this.core.standalone);
+      grouping.queued = undefined;
+    }
+    if (isTraced()) trace(request, this.core);
     const stateful = grouping.queued !== undefined || STATEFUL[request.spec.id] === 1;
     if (stateful && this.#keepState(request, grouping)) return;
     const engine = this.#closed ? undefined : this.core.engine();
@@ -86,32 +85,16 @@ export class Handle implements Grouping {
       request.fail(closedError());
       return;
     }
-    if (isTraced()) for (const each of new Set([...request.commands, request])) this.#trace(each, request, engine);
     if (this.scope.commandTimeout > 0) engine.deadlines.watch(request, this.scope.commandTimeout);
     if (engine.serving) this.#dispatch(engine, request);
     else engine.defer(() => request.settled || this.#dispatch(engine, request));
-  }
-
-  /** A transaction's commands have been answered QUEUED, which is also what ioredis traces. */
-  #trace(command: Request, whole: Request, { topology }: Engine): void {
-    const traced = command === whole ? whole : new Request(command.spec, command.args, this.scope);
-    traced.slot = whole.slot;
-    trace(traced, topology);
-    if (traced !== whole) traced.succeed('QUEUED');
   }
 
   /** Handles MULTI, SELECT and their kin. Returns false if the request is to be sent after all. */
   #keepState(request: Request, grouping: Grouping): boolean {
     const { id } = request.spec;
     const { queued } = grouping;
-    if (id === EXEC && queued) {
-      grouping.queued = undefined;
-      request.travel().parts = queued;
-      request.write = queued.some(({ write }) => write);
-      request.slot = this.core.standalone ? 0 : -1;
-      assignKeys(request, [...new Set(queued.flatMap(({ keys }) => keys))], this.core.standalone);
-      return false;
-    }
+    if (request.journey?.parts) return false;
     if (id === MULTI && !queued) {
       grouping.queued = [];
       request.succeed('OK');
@@ -124,7 +107,7 @@ export class Handle implements Grouping {
       request.fail(replyError('ERR MULTI calls can not be nested'));
     } else if (id === EXEC || id === DISCARD) {
       request.fail(replyError(`ERR ${request.spec.name.toUpperCase()} without MULTI`));
-    } else if (queued) {
+    } else if (queued && id !== QUIT) {
       queued.push(request);
       request.succeed('QUEUED');
     } else if (id === SELECT && !this.core.standalone) {
@@ -140,37 +123,27 @@ export class Handle implements Grouping {
   }
 
   #dispatch(engine: Engine, request: Request): void {
-    if (this.#behindBlocked?.push(request)) return;
+    if (this.#held?.push(request)) return;
     request.stamp();
     const { spec, journey } = request;
     if (journey?.parts)
       this.watches.guard(request, request.key === undefined ? -1 : engine.topology.slotOf(request.key));
     const refusal =
-      (this.binding && this.#bind(engine, request)) ?? (journey?.parts && this.#checkParts(journey.parts));
+      (this.binding && this.#bind(engine, request)) ??
+      (journey?.parts && checkParts(journey.parts, this.core.standalone));
     if (refusal) {
       request.fail(refusal);
     } else if (runSpecial(engine, request, this)) {
       // It is under way.
     } else if (request.slot !== SEVERAL_SLOTS) {
+      this.watches.keepFresh(request);
       if (this.dedicated || spec.mayBlock || spec.id === WATCH) this.#giveConnection(engine, request);
       engine.submit(request);
     } else if (this.dedicated) {
       request.fail(crossSlotError(request.title, request.keys));
     } else {
-      runAcrossSlots(engine, request, this.core.prefix);
+      runAcrossSlots(engine, request, this.core.prefix, this.watches);
     }
-  }
-
-  #checkParts(parts: Request[]): Error | undefined {
-    const { standalone } = this.core;
-    const misfit = parts.find(({ spec, args }) => {
-      if (!isSpecial(spec)) return spec.id === WATCH || STATEFUL[spec.id] === 1;
-      if (spec.name === 'client') return /^(reply|tracking|caching)$/i.test(args[0] ?? '');
-      return spec.name !== 'unwatch' && !(standalone && ONE_NODE_FORMS.has(spec.name));
-    });
-    return (
-      misfit && new FallbackError('INVALID_VALUE', `${misfit.title} cannot be part of a transaction. Nothing was sent.`)
-    );
   }
 
   /** Holds the request to the handle's slot. */
@@ -196,21 +169,28 @@ export class Handle implements Grouping {
     if (!dedicated && !blocking) return;
     const session = dedicated ?? new Session();
     Object.assign(request.travel(), { session, blocking: Boolean(blocking) });
-    if (blocking && dedicated) this.#behindBlocked = [];
+    if (blocking && dedicated) this.hold();
     if (!blocking) this.#underWay++;
     onSettled(request, () => {
       if (!blocking) this.#underWay--;
       if (!dedicated) session.release();
-      // A blocked command that timed out must not go on to take an element that nobody will get.
-      else if (blocking) this.#unblock(engine, dedicated);
+      if (dedicated && blocking) {
+        // A blocked command that timed out must not go on to take an element that nobody will get.
+        dedicated.interrupt();
+        this.resume(engine);
+      }
       if (this.#closed && this.#underWay === 0) this.watches.close();
     });
   }
 
-  #unblock(engine: Engine, session: Session): void {
-    session.interrupt();
-    const waiting = this.#behindBlocked ?? [];
-    this.#behindBlocked = undefined;
+  /** Keeps later calls back, in order, until `resume`. */
+  hold(): void {
+    this.#held = [];
+  }
+
+  resume(engine: Engine): void {
+    const waiting = this.#held ?? [];
+    this.#held = undefined;
     for (const request of waiting) {
       if (this.#closed) request.fail(closedError());
       else if (!request.settled) this.#dispatch(engine, request);

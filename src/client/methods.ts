@@ -101,8 +101,10 @@ const METHODS: ClientMethods & Overrides & ThisType<Entrance> = {
   },
 
   bindKeys(...args: unknown[]) {
-    const [keys, options] = Array.isArray(args[0]) ? args : [args];
-    return createBoundHandle(this[HANDLE], keys as RedisKey[], options) as unknown as BoundHandle;
+    const last = args.at(-1);
+    const isOptions = typeof last === 'object' && last !== null && !Array.isArray(last) && !Buffer.isBuffer(last);
+    const options = isOptions || (Array.isArray(args[0]) && args.length === 2) ? args.pop() : undefined;
+    return createBoundHandle(this[HANDLE], args.flat() as RedisKey[], options) as unknown as BoundHandle;
   },
 
   withOptions(options) {

@@ -1,5 +1,6 @@
-import { Redis as Ioredis } from 'ioredis';
-import { destroyConnection } from '../routing/ioredis-internals.js';
+import { Redis as Ioredis, type NodeRole } from 'ioredis';
+import { isReplyError } from '../commands/reply.js';
+import { destroyConnection, isWaiting } from '../routing/ioredis-internals.js';
 import type { Node } from '../routing/node.js';
 import type { Topology } from '../routing/topology.js';
 
@@ -8,10 +9,18 @@ export class NodeConnections {
   readonly #topology: Topology;
   readonly #onError: (error: Error, address: string) => void;
   readonly #connections = new Map<Node, Ioredis>();
+  #timer: NodeJS.Timeout | undefined;
+  #closed = false;
 
   constructor(topology: Topology, onError: (error: Error, address: string) => void) {
     this.#topology = topology;
     this.#onError = onError;
+  }
+
+  list(role: NodeRole): Ioredis[] {
+    return [...this.#topology.nodes.values()]
+      .filter((node) => role === 'all' || (role === 'master') === (node.role === 'master'))
+      .map((node) => this.of(node));
   }
 
   of(node: Node): Ioredis {
@@ -33,7 +42,19 @@ export class NodeConnections {
     });
     connection.on('error', (error: Error) => this.#onError(error, node.address));
     this.#connections.set(node, connection);
+    if (this.#closed) this.drop(node);
+    else this.#timer ??= setInterval(() => this.#check(), this.#topology.settings.timeout / 2).unref();
     return connection;
+  }
+
+  /** ioredis would wait on a frozen node for ever. A PING on our own link tells that from a blocking command. */
+  #check(): void {
+    for (const [node, connection] of this.#connections) {
+      if (!isWaiting(connection)) continue;
+      node.call('ping').catch((error) => {
+        if (!isReplyError(error) && !node.usable && this.#connections.get(node) === connection) this.drop(node);
+      });
+    }
   }
 
   /** Ends the node's connection, which fails the commands that wait on it. */
@@ -44,6 +65,8 @@ export class NodeConnections {
   }
 
   close(): void {
+    this.#closed = true;
+    clearInterval(this.#timer);
     for (const node of this.#connections.keys()) this.drop(node);
   }
 }

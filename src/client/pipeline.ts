@@ -4,7 +4,8 @@ import { type CommandSpec, specOf } from '../commands/table.js';
 import { FallbackError } from '../errors.js';
 import type { Request } from '../routing/request.js';
 import { callBack, type Entrance, HANDLE, installCommands, takeCallback } from './commands.js';
-import type { Grouping, Handle } from './handle.js';
+import type { Handle } from './handle.js';
+import type { Grouping } from './transactions.js';
 
 type Result = [error: Error] | [error: null, value: unknown];
 

@@ -43,7 +43,8 @@ export class Redis<Mapping extends ReplyMapping = 'legacy'> extends Ioredis<Mapp
     const inert = { ...given, lazyConnect: true, scripts: undefined };
     // ioredis lets the first of its arguments win, so the options keep their place among them.
     const place = args.findIndex(isOptions);
-    super(...((place < 0 ? [...args, inert] : args.with(place, inert)) as []));
+    const others = args.filter((arg) => !isOptions(arg));
+    super(...(others.toSpliced(place < 0 ? others.length : place, 0, inert) as []));
     Object.assign(this.options, { lazyConnect: given.lazyConnect ?? false, scripts: given.scripts });
     startClient(this, configureServer(this.options, given));
     const defaults: Record<string, unknown> = { ...new Ioredis({ lazyConnect: true }).options, lazyConnect: false };

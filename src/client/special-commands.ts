@@ -5,9 +5,11 @@ import { FallbackError, toError } from '../errors.js';
 import type { Engine } from '../fallback/engine.js';
 import type { Request } from '../routing/request.js';
 import { SUBSCRIPTION_COMMANDS } from '../routing/subscriptions.js';
-import { authenticate, leastOverMasters, onEveryMaster, runScriptCommand, sumOverMasters } from './every-master.js';
+import { authenticate } from './credentials.js';
+import { leastOverMasters, onEveryMaster, runScriptCommand, sumOverMasters } from './every-master.js';
 import type { Handle } from './handle.js';
 import { listKeys, scanKeys } from './key-listing.js';
+import { inTurn } from './turns.js';
 
 /** Runs a command that is not simply sent to one node. `undefined` means that this time it is. */
 export type Special = (engine: Engine, request: Request, handle: Handle) => Promise<Reply> | undefined;
@@ -24,19 +26,36 @@ function forSubcommands(names: string[], special: Special): Special {
 }
 
 /** On a dedicated handle, WAIT is about that connection's own writes. */
-const wait: Special = (engine, request, handle) => (handle.dedicated ? undefined : leastOverMasters(engine, request));
+const wait: Special = (engine, request, handle) =>
+  handle.dedicated ? undefined : inTurn(leastOverMasters, engine, request);
+
+const flush: Special = (engine, request, handle) => inTurn(onEveryMaster, engine, request, handle);
+
+/** For commands that change other databases of a standalone server, each of which has a memory tier of its own. */
+function acrossDatabases(special?: Special): Special {
+  return (engine, request, handle) => {
+    const staysHere = request.spec.name === 'copy' && !request.args.slice(2).some((arg) => /^db$/i.test(arg));
+    for (const other of staysHere ? [] : handle.core.engines) {
+      if (other !== engine && other.fallback?.states.allHealthy !== false) other.memory.clear();
+    }
+    return special?.(engine, request, handle);
+  };
+}
 
 const SPECIALS: Record<string, Special> = {
-  keys: listKeys,
-  scan: scanKeys,
-  dbsize: sumOverMasters,
-  flushall: onEveryMaster,
-  flushdb: onEveryMaster,
+  keys: (engine, request) => inTurn(listKeys, engine, request),
+  scan: (engine, request) => inTurn(scanKeys, engine, request),
+  dbsize: (engine, request) => inTurn(sumOverMasters, engine, request),
+  flushall: acrossDatabases(flush),
+  flushdb: flush,
+  swapdb: acrossDatabases(),
+  move: acrossDatabases(),
+  copy: acrossDatabases(),
   function: forSubcommands(['load', 'delete', 'flush', 'restore'], onEveryMaster),
   script: (engine, request, { core }) => runScriptCommand(engine, request, core.scripts),
   wait,
   waitaof: wait,
-  auth: authenticate,
+  auth: (engine, request, { core }) => authenticate(engine, request, core),
   unwatch: async (engine, _request, { watches }) => {
     watches.unwatch(engine);
     return 'OK';

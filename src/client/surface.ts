@@ -42,7 +42,7 @@ export interface ClientMethods<Mapping extends ReplyMapping = 'legacy'> extends 
   ready(): Promise<void>;
   /** A handle for keys that share a slot. With no keys, it uses any master. */
   bindKeys(...keys: RedisKey[]): BoundHandle<Mapping>;
-  bindKeys(keys: readonly RedisKey[], options?: BindOptions): BoundHandle<Mapping>;
+  bindKeys(keys: RedisKey | readonly RedisKey[], options?: BindOptions): BoundHandle<Mapping>;
   /** A view with its own options. It shares the client's connections, events and life: closing it closes the client. */
   withOptions(options: ViewOptions): this;
   /** Groups keys by slot, in ascending slot order, with `keyPrefix` taken into account. */

@@ -2,7 +2,7 @@ import { tracingChannel } from 'node:diagnostics_channel';
 import { toText } from '../commands/bytes.js';
 import { traceContext } from '../routing/ioredis-internals.js';
 import { ignore, type Request } from '../routing/request.js';
-import type { Topology } from '../routing/topology.js';
+import type { Core } from './core.js';
 
 /** Node has had `hasSubscribers` on tracing channels since 20.13; its types do not say so. */
 type Channel = ReturnType<typeof tracingChannel> & { readonly hasSubscribers: boolean };
@@ -15,8 +15,10 @@ export function isTraced(): boolean {
 }
 
 /** Publishes a call on ioredis's tracing channels, as ioredis would, whichever tier answers it. */
-export function trace(request: Request, { owners, settings }: Topology): void {
-  const { host, port } = owners[Math.max(request.slot, 0)] ?? settings.seeds[0] ?? {};
+export function trace(request: Request, core: Core): void {
+  const topology = core.currentEngine?.topology;
+  const settings = topology?.settings ?? core.settings.routing;
+  const { host, port } = topology?.owners[Math.max(request.slot, 0)] ?? settings.seeds[0] ?? {};
   const options = { ...settings.connection, host, port };
   const context = traceContext(request.spec.label, request.args.map(toText), options);
   const { resolve, reject } = request;

@@ -49,6 +49,11 @@ export class Watches {
     });
   }
 
+  /** A read after WATCH goes to the master: a stale value would let EXEC succeed on a change that came before. */
+  keepFresh(request: Request): void {
+    if (this.#bySlot.size !== 0 && !request.write && this.#bySlot.has(request.slot)) request.travel().masterOnly = true;
+  }
+
   /** Ties a transaction to the WATCH on its slot, if there is one. A transaction without keys takes any. */
   guard(transaction: Request, slot: number): void {
     const [watched = -1] = slot < 0 ? this.#bySlot.keys() : [slot];

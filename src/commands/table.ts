@@ -36,6 +36,8 @@ function always(list: string): [string, Rule][] {
 /** Commands that change nothing although Redis does not flag them as read-only. */
 const HARMLESS = new Set(names('ping echo info time role command lastsave pubsub watch unwatch wait waitaof'));
 const HARMLESS_WITH_KEYS = new Set(names('object memory xinfo'));
+/** A cursor means something only to the node that gave it, so these stay on the master. */
+const CURSORS = new Set(names('hscan sscan zscan'));
 
 /** Writes that leave the same data when they run twice. */
 const REPEATABLE = new Map<string, Rule>([
@@ -68,7 +70,7 @@ function describe(label: string): CommandSpec {
     label,
     id: ids.get(name) ?? 0,
     write: !flagged('readonly') && !HARMLESS.has(name) && !HARMLESS_WITH_KEYS.has(name),
-    servedByReplicas: flagged('readonly'),
+    servedByReplicas: flagged('readonly') && !CURSORS.has(name),
     singleKey: sampleKeys.length === 1 && sampleKeys[0] === 0,
     mayBlock: flagged('blocking') && !name.startsWith('wait'),
     encoded: `$${wireName.length}\r\n${wireName}\r\n`,
@@ -118,6 +120,8 @@ export function isExclusive(spec: CommandSpec, args: Bytes[]): boolean {
 export function isBlocking(spec: CommandSpec, args: Bytes[]): boolean {
   if (!spec.mayBlock) return false;
   if (!spec.name.startsWith('xread')) return true;
-  const streams = args.findIndex((arg) => arg.toLowerCase() === 'streams');
-  return hasWord(args.slice(0, streams), 0, 'block');
+  // A group or a consumer may have any name.
+  const from = spec.name === 'xreadgroup' && args[0]?.toLowerCase() === 'group' ? 3 : 0;
+  const streams = args.findIndex((arg, index) => index >= from && arg.toLowerCase() === 'streams');
+  return hasWord(args.slice(0, streams), from, 'block');
 }

@@ -34,10 +34,13 @@ export class Dialer {
   protocol: 2 | 3;
   readonly #settings: RoutingSettings;
   readonly #opening = new Set<Redis>();
+  /** The host names that the caller gave, and those that their SRV records led to. */
+  readonly #names: Set<string>;
   #closed = false;
 
   constructor(settings: RoutingSettings) {
     this.#settings = settings;
+    this.#names = new Set(settings.seeds.map(({ host }) => host));
     this.protocol = settings.connection.protocol ?? 3;
   }
 
@@ -56,6 +59,7 @@ export class Dialer {
     if (isIP(seed.host) || !resolveSrv) return this.#lookUp(seed);
     const records = (await promisify(resolveSrv)(seed.host)) ?? [];
     records.sort((a, b) => a.priority - b.priority || b.weight - a.weight);
+    for (const { name } of records) this.#names.add(name);
     const found = await Promise.allSettled(records.map(({ name, port }) => this.#lookUp({ host: name, port })));
     return found.flatMap((result) => (result.status === 'fulfilled' ? result.value : []));
   }
@@ -63,7 +67,12 @@ export class Dialer {
   async #lookUp({ host, port }: Address): Promise<Address[]> {
     const { dnsLookup, connection } = this.#settings;
     if (isIP(host)) return [{ host, port }];
-    if (dnsLookup) return [{ host: await promisify(dnsLookup)(host), port }];
+    // Not promisify: given Node's own dns.lookup, it resolves with an object instead of the address.
+    if (dnsLookup) {
+      return new Promise((resolve, reject) => {
+        dnsLookup(host, (error, address) => (error ? reject(error) : resolve([{ host: address, port }])));
+      });
+    }
     const found = await lookup(host, { all: true, family: connection.family ?? 0 });
     return found.map(({ address }) => ({ host: address, port }));
   }
@@ -81,7 +90,7 @@ export class Dialer {
 
   /** Nodes announce addresses, while their certificates mostly name the host that the caller gave. Either will do. */
   #keepHostName(tls: ConnectionOptions, host: string): ConnectionOptions {
-    const names = this.#settings.seeds.map((seed) => seed.host).filter((name) => !isIP(name));
+    const names = [...this.#names].filter((name) => !isIP(name));
     if (tls.servername !== undefined || names.length === 0) return tls;
     const check = tls.checkServerIdentity ?? checkServerIdentity;
     return {
@@ -95,10 +104,10 @@ export class Dialer {
   }
 
   /** Resolves with a connection that is ready, or rejects with the first thing that went wrong. */
-  async open(address: Address): Promise<Redis> {
+  async open(address: Address, overrides?: RedisOptions): Promise<Redis> {
     if (this.#closed) throw closedError();
     const { connectTimeout } = this.#settings;
-    const connection = new Redis({ ...this.optionsFor(address), ...HANDSHAKE_ONLY });
+    const connection = new Redis({ ...this.optionsFor(address), ...overrides, ...HANDSHAKE_ONLY });
     let firstError: Error | undefined;
     connection.on('error', (error: Error) => {
       firstError ??= error;

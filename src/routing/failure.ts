@@ -35,7 +35,7 @@ export function parseRedirect(error: unknown): Redirect | null {
 
 /** True for Redis's TRYAGAIN, and for this library's error when TRYAGAIN outlasted its retries. */
 export function isTryAgain(error: unknown): boolean {
-  return messageOf(error instanceof FallbackError ? error.cause : error).startsWith('TRYAGAIN');
+  return error instanceof FallbackError ? isTryAgain(error.cause) : messageOf(error).startsWith('TRYAGAIN');
 }
 
 /** True when keys of several slots were used together, whether Redis or this library noticed. */

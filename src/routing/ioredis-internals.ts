@@ -36,6 +36,11 @@ export function destroyConnection(connection: Redis): void {
   connection.stream?.destroy();
 }
 
+/** Whether the connection is in its handshake or has commands unanswered. */
+export function isWaiting({ status, commandQueue }: Redis): boolean {
+  return status === 'connecting' || status === 'connect' || (status === 'ready' && commandQueue.length > 0);
+}
+
 /** Applies what `Command.setArgumentTransformer` has registered, such as the object form of HSET. */
 export function transformArguments(label: string, args: unknown[]): unknown[] {
   const transform = command._transformer.argument[label];

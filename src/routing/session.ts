@@ -6,14 +6,13 @@ import { closedError, ignore, type Request } from './request.js';
 /** One user's hold on a pooled connection. It follows its slot from node to node, and knows when a WATCH was lost. */
 export class Session {
   #link: Link | undefined;
-  #waiting: Request[] = [];
+  #waiting: [Node, Request][] = [];
   #acquiring = false;
   #released = false;
   /** The link on which Redis confirmed a WATCH, until EXEC or UNWATCH. */
   #watchedOn: Link | undefined;
   #watchLost = false;
 
-  /** The router never has requests of one session under way to two nodes at once. */
   send(node: Node, request: Request): void {
     const link = this.#link;
     if (this.#released) {
@@ -24,7 +23,7 @@ export class Session {
       this.#sendOn(link, request);
       return;
     }
-    this.#waiting.push(request);
+    this.#waiting.push([node, request]);
     if (!this.#acquiring) void this.#acquire(node);
   }
 
@@ -34,9 +33,10 @@ export class Session {
     const link = await node.pool.acquire().catch(toError);
     this.#acquiring = false;
     if (!(link instanceof Error)) this.#link = link;
-    for (const request of this.#waiting.splice(0)) {
-      if (link instanceof Error) lose(request, link);
-      else if (request.settled) lose(request, closedError());
+    for (const [target, request] of this.#waiting.splice(0)) {
+      if (request.settled) lose(request, closedError());
+      else if (target !== node || this.#acquiring) this.send(target, request);
+      else if (link instanceof Error) lose(request, link);
       else this.#sendOn(link, request);
     }
     if (this.#released) this.#giveBack();
@@ -80,7 +80,7 @@ export class Session {
   /** Ends the session. A command that is still blocked is cut off with its connection. */
   release(): void {
     this.#released = true;
-    for (const request of this.#waiting.splice(0)) lose(request, closedError());
+    for (const [, request] of this.#waiting.splice(0)) lose(request, closedError());
     this.#giveBack();
   }
 
@@ -88,15 +88,16 @@ export class Session {
     const link = this.#link;
     this.#link = undefined;
     if (!link) return;
-    if (link.inFlight > 0) {
+    if (link.inFlight > 0 && this.#released) {
       link.close(closedError());
       return;
     }
-    if (this.#watchedOn !== link) {
+    if (this.#watchedOn !== link && link.inFlight === 0) {
       link.node.pool.release(link);
       return;
     }
-    this.#watchLost = true;
+    if (this.#watchedOn === link) this.#watchLost = true;
+    // Its reply also shows that all before it has been answered.
     link.call('unwatch').then(
       () => link.node.pool.release(link),
       (error) => link.close(toError(error)),

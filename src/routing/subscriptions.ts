@@ -1,7 +1,7 @@
 import type { NodeRole, Redis } from 'ioredis';
-import { type Bytes, toBuffer, toText } from '../commands/bytes.js';
-import { isReplyError } from '../commands/reply.js';
-import { FallbackError, toError } from '../errors.js';
+import { type Bytes, toBuffer } from '../commands/bytes.js';
+import { isReplyError, replyError } from '../commands/reply.js';
+import { FallbackError, quote, toError } from '../errors.js';
 import { networkError, parseRedirect } from './failure.js';
 import { destroyConnection } from './ioredis-internals.js';
 import type { Node } from './node.js';
@@ -42,6 +42,8 @@ export class Subscriptions {
     ssubscribe: new Map(),
   };
   readonly #connections = new Map<Node, Redis>();
+  /** Redis has dropped a sharded channel from each of these, as its slot moved. ioredis does not say which. */
+  readonly #incomplete = new Set<Redis>();
   /** Changes run one at a time, in call order. */
   #work: Promise<unknown> = Promise.resolve();
   #timer: NodeJS.Timeout | undefined;
@@ -52,6 +54,11 @@ export class Subscriptions {
     this.#topology = topology;
     this.#options = options;
     topology.on('owners', () => this.#repairSoon());
+    // A node that has left the cluster may go on answering PING, but no message reaches it.
+    topology.on('removed', (node) => {
+      const connection = this.#connections.get(node);
+      if (connection) destroyConnection(connection);
+    });
   }
 
   /** Resolves with the number of subscriptions, counted as Redis counts them: sharded ones apart from the others. */
@@ -70,18 +77,24 @@ export class Subscriptions {
     return result;
   }
 
-  async #add(kind: Kind, channels: Bytes[]): Promise<void> {
-    const groups = new Map<number, Bytes[]>(channels.length === 0 ? [[-1, []]] : []);
+  #groupBySlot(kind: Kind, channels: Bytes[]): Map<number, Bytes[]> {
+    const groups = new Map<number, Bytes[]>();
     for (const channel of channels) {
       const slot = this.#slotOf(kind, channel);
       if (!groups.get(slot)?.push(channel)) groups.set(slot, [channel]);
     }
-    for (const [slot, group] of groups) {
+    return groups;
+  }
+
+  async #add(kind: Kind, channels: Bytes[]): Promise<void> {
+    if (channels.length === 0) throw replyError(`ERR wrong number of arguments for '${kind}' command`);
+    for (const [slot, group] of this.#groupBySlot(kind, channels)) {
       const connection = await this.#subscribe(kind, slot, group);
       for (const channel of group) {
         const previous = this.#wanted[kind].get(channel);
         if (previous && previous !== connection) this.#leave(previous, kind, channel).catch(ignore);
-        this.#wanted[kind].set(channel, connection);
+        // The connection may have ended right behind its reply.
+        this.#wanted[kind].set(channel, connection.status === 'end' ? undefined : connection);
       }
     }
   }
@@ -99,7 +112,7 @@ export class Subscriptions {
       if (!node?.usable || failed.has(node)) break;
       try {
         const connection = await this.#connect(node);
-        await this.#ask(connection, connection.call(kind, ...channels.map(toBuffer)));
+        await this.#ask(connection, connection.call(kind, channels.map(toBuffer)));
         return connection;
       } catch (error) {
         cause = toError(error);
@@ -136,10 +149,13 @@ export class Subscriptions {
     for (const event of MESSAGE_EVENTS) connection.on(event, (...args) => this.#options.emit(event, ...args));
     connection.once('end', () => {
       this.#connections.delete(node);
+      this.#incomplete.delete(connection);
       for (const kind of Object.keys(this.#wanted) as Kind[]) this.#orphan(kind, connection, this.#options.resubscribe);
     });
-    // Redis has dropped a sharded channel whose slot moved. ioredis does not say which, and asking again is harmless.
-    connection.on('moved', () => this.#orphan('ssubscribe', connection, true));
+    connection.on('moved', () => {
+      this.#incomplete.add(connection);
+      this.#repairSoon();
+    });
     return connection;
   }
 
@@ -190,20 +206,45 @@ export class Subscriptions {
     this.#repairQueued = true;
     this.#enqueue(async () => {
       this.#repairQueued = false;
+      const incomplete = new Set(this.#incomplete);
+      this.#incomplete.clear();
       for (const kind of Object.keys(this.#wanted) as Kind[]) {
-        for (const [channel, holder] of this.#wanted[kind]) await this.#repair(kind, channel, holder);
+        const strays = [...this.#wanted[kind]]
+          .filter(
+            ([channel, holder]) =>
+              !holder || (kind === 'ssubscribe' && (incomplete.has(holder) || this.#isMisplaced(channel, holder))),
+          )
+          .map(([channel]) => channel);
+        for (const group of this.#groupBySlot(kind, strays).values()) await this.#repair(kind, group);
       }
     }).catch(ignore);
   }
 
-  async #repair(kind: Kind, channel: Bytes, holder: Redis | undefined): Promise<void> {
-    const owner = this.#topology.owners[this.#slotOf(kind, channel)];
-    if (holder && (!owner || this.#connections.get(owner) === holder)) return;
+  #isMisplaced(channel: Bytes, holder: Redis): boolean {
+    const owner = this.#topology.owners[this.#slotOf('ssubscribe', channel)];
+    return owner !== undefined && this.#connections.get(owner) !== holder;
+  }
+
+  /** Subscribes again to channels of one slot. What fails is left without a holder, and tried at the next check. */
+  async #repair(kind: Kind, channels: Bytes[]): Promise<void> {
+    const wanted = this.#wanted[kind];
+    // A master that has become a replica still delivers, so it is left first: no message may come twice.
+    const leaving = channels.map((channel) => {
+      const holder = wanted.get(channel);
+      wanted.set(channel, undefined);
+      return holder && this.#isMisplaced(channel, holder) && this.#leave(holder, kind, channel);
+    });
+    await Promise.allSettled(leaving);
     try {
-      await this.#add(kind, [channel]);
+      await this.#add(kind, channels);
     } catch (error) {
       if (error instanceof FallbackError) return;
-      const message = `Could not subscribe to ${JSON.stringify(toText(channel))} again: ${toError(error).message}`;
+      // Redis refuses the whole command for one forbidden channel.
+      if (channels.length > 1 && /^NOPERM/.test(toError(error).message)) {
+        for (const channel of channels) await this.#repair(kind, [channel]);
+        return;
+      }
+      const message = `Could not subscribe to ${quote(channels[0] as Bytes)} again: ${toError(error).message}`;
       this.#topology.report('subscriber', new Error(message, { cause: error }));
     }
   }

@@ -1,0 +1,302 @@
+import { tracingChannel } from 'node:diagnostics_channel';
+import { once } from 'node:events';
+import { readdirSync } from 'node:fs';
+import { join } from 'node:path';
+import { Redis as Ioredis, Cluster as IoredisCluster } from 'ioredis';
+import { describe, expect, it, onTestFinished } from 'vitest';
+import { startServer, temporaryFolder, waitFor } from '../../scripts/cluster/index.js';
+import { Cluster, Redis, ReplyError } from '../../src/index.js';
+import {
+  A,
+  B,
+  memoryLogger,
+  newCluster,
+  newFolder,
+  newRedis,
+  record,
+  untilState,
+  useCluster,
+  useServer,
+} from '../support/clients.js';
+import { failureOf, MASTERS_ONLY, patient, patientCluster, plainRedis, proxied, proxyTo } from '../support/healthy.js';
+
+const context = useCluster(MASTERS_ONLY);
+const standalone = useServer({ persistence: false, password: 'p@ss' });
+const PLAIN = { fallback: false, logger: false };
+
+const connectServer = (options = {}, target = standalone.server) =>
+  newRedis(target, patient({ password: 'p@ss', ...options }));
+
+function closing(client) {
+  onTestFinished(() => client.close());
+  return client;
+}
+
+describe.each([
+  ['Cluster', IoredisCluster, (options) => newCluster(context.cluster, patient(options))],
+  ['Redis', Ioredis, connectServer],
+])('%s', (_, Namesake, connect) => {
+  it("is an instance of ioredis's class, and gives its errors", async () => {
+    const client = connect();
+    expect(client).toBeInstanceOf(Namesake);
+    await client.set(A, 'text');
+    const error = await failureOf(client.incr(A));
+    expect(error).toBeInstanceOf(ReplyError);
+    expect(error.command).toEqual({ name: 'incr', args: [A] });
+  });
+
+  it('emits the connection events in order, and can connect again', async () => {
+    const client = connect();
+    const events = [];
+    for (const name of ['connecting', 'connect', 'ready', 'close', 'end']) client.on(name, () => events.push(name));
+    await once(client, 'ready');
+    await expect(client.connect()).rejects.toThrow('already connecting/connected');
+    client.disconnect();
+    await expect(client.get(A)).rejects.toMatchObject({ code: 'CLOSED', message: 'Connection is closed.' });
+    await once(client, 'end');
+    expect(events).toEqual(['connecting', 'connect', 'ready', 'close', 'end']);
+    await client.connect();
+    expect([client.status, await client.ping()]).toEqual(['ready', 'PONG']);
+  });
+
+  it('with lazyConnect, opens nothing until it is used', async () => {
+    const dir = newFolder();
+    const client = connect({ lazyConnect: true, fallback: { dir } });
+    await new Promise(setImmediate);
+    expect([client.status, client.stats().nodes, readdirSync(dir)]).toEqual(['wait', [], []]);
+    expect(await client.incr(A)).toBe(1);
+  });
+
+  it('answers the calls made before quit, even inside MULTI', async () => {
+    const client = connect();
+    const calls = [client.incr(A), client.incr(B), client.multi({ pipeline: false }), client.quit()];
+    expect(await Promise.all(calls)).toEqual([1, 1, 'OK', 'OK']);
+    expect(client.status).toBe('end');
+  });
+
+  it('duplicates with its options and scripts', async () => {
+    const client = connect({ keyPrefix: 'app:', scripts: { name: { lua: 'return KEYS[1]', numberOfKeys: 1 } } });
+    const copy = closing(client.duplicate());
+    await client.close();
+    expect(copy).toBeInstanceOf(client.constructor);
+    expect(await copy.name('k')).toBe('app:k');
+  });
+
+  it('carries on after disconnect(true)', async () => {
+    const client = connect();
+    const id = await client.client('ID');
+    const before = client.incr(A);
+    client.disconnect(true);
+    expect(await Promise.all([before, client.incr(A)])).toEqual([1, 2]);
+    expect(await client.client('ID')).not.toBe(id);
+  });
+
+  it('points at the caller with showFriendlyErrorStack', async () => {
+    expect((await failureOf(connect({ showFriendlyErrorStack: true }).call('nope'))).stack).toContain(
+      'drop-in.test.ts',
+    );
+  });
+
+  it('refuses commands that would change a shared connection', async () => {
+    const client = connect();
+    const errors = await Promise.all(
+      [client.reset(), client.hello(2), client.client('REPLY', 'OFF'), client.call('MONITOR')].map(failureOf),
+    );
+    expect(new Set(errors.map(({ code }) => code))).toEqual(new Set(['INVALID_VALUE']));
+    expect(await client.ping()).toBe('PONG');
+  });
+});
+
+describe('Cluster', () => {
+  it('takes startup nodes in every form, and skips one that is down', async () => {
+    const { host, port } = context.cluster.nodes[0];
+    const down = await proxyTo(context.cluster.nodes[0]);
+    down.refuse();
+    for (const node of [
+      port,
+      `${port}`,
+      `${host}:${port}`,
+      `redis://${host}:${port}/0`,
+      { port },
+      { host: 'localhost', port },
+    ]) {
+      expect(await closing(new Cluster([{ port: down.port }, node], PLAIN)).get(B)).toBeNull();
+    }
+  });
+
+  it('gives its nodes as ioredis connections, and announces them', async () => {
+    const client = newCluster(context.cluster, patient({ redisOptions: { connectionName: 'app' } }));
+    const added = record(client, '+node');
+    await client.ready();
+    expect([added.length, client.nodes('slave')]).toEqual([3, []]);
+    expect(await Promise.all([client, ...client.nodes('master')].map((node) => node.client('GETNAME')))).toEqual(
+      Array(4).fill('app'),
+    );
+  });
+
+  it('says so when it is pointed at a standalone server', async () => {
+    const client = newCluster({ startupNodes: [{ port: standalone.server.port, password: 'p@ss' }] }, patient());
+    for (const call of [client.ready(), client.set(A, 1)].map(failureOf)) {
+      expect(await call).toMatchObject({
+        code: 'INVALID_OPTION',
+        message: expect.stringContaining('Use the Redis class'),
+      });
+    }
+  });
+
+  it('warns once of an ioredis option that has no effect', () => {
+    const logger = memoryLogger();
+    for (const _ of [1, 2])
+      newCluster(context.cluster, {
+        lazyConnect: true,
+        logger,
+        clusterRetryStrategy: () => 1,
+        redisOptions: { db: 2 },
+      });
+    expect(logger.lines.map(({ message }) => message.split(' ')[3])).toEqual(['clusterRetryStrategy', 'db']);
+  });
+});
+
+describe('fallback: false', () => {
+  it('keeps nothing, and rejects on the slots of a master that stays away', async () => {
+    const network = await proxied(context.cluster);
+    const client = await patientCluster(network, { natMap: network.natMap, fallback: false, retryDelayOnFailover: 5 });
+    await client.set(A, 1);
+    network.proxyOf(context.cluster.nodes[0]).refuse();
+    await untilState(client, A, 'degraded');
+    for (const call of [client.get(A), client.set(A, 2)].map(failureOf))
+      expect(await call).toMatchObject({ code: 'SLOT_UNAVAILABLE', slot: 100 });
+    expect(await client.incr(B)).toBe(1);
+    expect(client.stats()).toMatchObject({ memory: { keys: 0 }, pending: { writes: 0 } });
+    await network.proxyOf(context.cluster.nodes[0]).restore();
+    await client.whenSynced();
+    expect(await client.get(A)).toBe('1');
+  });
+
+  it('touches no file', async () => {
+    const [home, folder] = [process.cwd(), newFolder()];
+    process.chdir(folder);
+    onTestFinished(() => process.chdir(home));
+    const client = closing(new Cluster(context.cluster.startupNodes, PLAIN));
+    await client.set(A, 1);
+    expect(readdirSync(folder)).toEqual([]);
+  });
+
+  it('waits out a short outage, as ioredis does', async () => {
+    const proxy = await proxyTo(standalone.server);
+    const client = connectServer({ fallback: false, maxRedirections: 200 }, proxy);
+    await client.ready();
+    proxy.refuse();
+    await waitFor(() => client.status === 'reconnecting');
+    const calls = Promise.all([client.incr(A), client.incr(A)]);
+    await proxy.restore();
+    expect([await calls, client.status]).toEqual([[1, 2], 'ready']);
+  });
+});
+
+describe('Redis', () => {
+  it("takes ioredis's arguments, with a password and a database", async () => {
+    const { host, port } = standalone.server;
+    const options = { ...PLAIN, password: 'p@ss', db: 2, scripts: { one: { lua: 'return 1', numberOfKeys: 0 } } };
+    const forms = [
+      [port, host, options],
+      [port, undefined, options],
+      [{ ...options, host, port: `${port}` }],
+      [`${host}:${port}`, options],
+      [`redis://:p%40ss@${host}:${port}/2`, PLAIN],
+    ];
+    for (const args of forms) await closing(closing(new Redis(...args)).duplicate()).incr('n');
+    expect(await plainRedis(standalone.server, { password: 'p@ss', db: 2 }).get('n')).toBe('5');
+  });
+
+  it('connects through a Unix socket', async () => {
+    const path = join(temporaryFolder('socket'), 'redis.sock');
+    const server = await startServer({ persistence: false, config: { unixsocket: path } });
+    onTestFinished(() => server.stop());
+    await closing(new Redis(path, PLAIN)).set('k', 'v');
+    expect(await server.call('GET', 'k')).toBe('v');
+  });
+
+  it('falls back, and replays each write to the database it was made in', async () => {
+    const proxy = await proxyTo(standalone.server);
+    const client = connectServer({ db: 1 }, proxy);
+    await client.ready();
+    proxy.refuse();
+    await untilState(client, 'k', 'degraded');
+    await Promise.all([client.set('k', 'one'), client.select(2), client.set('k', 'two')]);
+    expect(await client.get('k')).toBe('two');
+    await proxy.restore();
+    await client.whenSynced({ timeout: 30_000 });
+    const values = [0, 1, 2].map((db) => plainRedis(standalone.server, { password: 'p@ss', db }).get('k'));
+    expect(await Promise.all(values)).toEqual([null, 'one', 'two']);
+  });
+
+  it('forgets what it remembers of every database at FLUSHALL', async () => {
+    const proxy = await proxyTo(standalone.server);
+    const client = connectServer({}, proxy);
+    await client.set('k', 'flushed');
+    await client.select(1);
+    await client.flushall();
+    await client.select(0);
+    proxy.refuse();
+    await untilState(client, 'k', 'degraded');
+    expect(await client.get('k')).toBeNull();
+  });
+
+  it('says so when it is pointed at a cluster node', async () => {
+    const client = newRedis(context.cluster.nodes[0], patient());
+    for (const call of [client.ready(), client.set(A, 1)].map(failureOf)) {
+      expect(await call).toMatchObject({
+        code: 'INVALID_OPTION',
+        message: expect.stringContaining('Use the Cluster class'),
+      });
+    }
+  });
+
+  it('monitors on a connection of its own', async () => {
+    const client = connectServer();
+    await client.ready();
+    const monitor = await client.monitor();
+    onTestFinished(() => monitor.disconnect());
+    const seen = [];
+    monitor.on('monitor', (_, args) => seen.push(args.join(' ')));
+    await client.echo('hello');
+    expect(await waitFor(() => seen.find((line) => line.startsWith('echo')))).toBe('echo hello');
+  });
+
+  it('honours reconnectOnError', async () => {
+    let asked = 0;
+    const client = connectServer({ reconnectOnError: () => (++asked === 1 ? 2 : false) });
+    const id = await client.client('ID');
+    await expect(client.call('nope')).rejects.toThrow('unknown command');
+    expect([asked, (await client.client('ID')) === id]).toEqual([2, false]);
+  });
+});
+
+describe("ioredis's tracing channels", () => {
+  async function traced(client) {
+    await client.ping();
+    const messages = [];
+    const handlers = { asyncEnd: ({ result, error, ...rest }) => messages.push({ ...rest, failed: Boolean(error) }) };
+    const channels = ['ioredis:command', 'ioredis:batch'].map((name) => tracingChannel(name));
+    for (const channel of channels) channel.subscribe(handlers);
+    await client.set(B, 'secret');
+    await client.incr(B).catch(() => {});
+    await client.pipeline().get(B).exec();
+    await client.multi().del(B).exec();
+    await new Promise(setImmediate);
+    for (const channel of channels) channel.unsubscribe(handlers);
+    return messages;
+  }
+
+  it('carry what ioredis would publish', async () => {
+    const expected = await traced(plainRedis(standalone.server, { password: 'p@ss', db: 1 }));
+    expect(expected).toHaveLength(7);
+    expect(await traced(connectServer({ db: 1 }))).toEqual(expected);
+  });
+
+  it("name the slot's master", async () => {
+    const [first] = await traced(await patientCluster(context.cluster));
+    expect(first).toMatchObject({ command: 'set', args: [B, '?'], serverPort: context.cluster.nodes[1].port });
+  });
+});
