@@ -1,7 +1,7 @@
 import { channel } from 'node:diagnostics_channel';
 import type { EventEmitter } from 'node:events';
 import { toBytes } from '../commands/bytes.js';
-import { quote } from '../errors.js';
+import { quote, toError } from '../errors.js';
 import type { Emit, FallbackEvents, SlotsEvent } from '../fallback/events.js';
 import { describeOutage, isClusterDown } from '../routing/failure.js';
 import type { Logger } from './logger.js';
@@ -14,12 +14,27 @@ const MAX_LOGGED_RANGES = 8;
 
 const warnedOnce = new Set<string>();
 
+/** The first of the events since the last summary, and how many there were. */
+interface Tally<Event> {
+  readonly first: Event;
+  count: number;
+}
+
+function tally<Event>(soFar: Tally<Event> | undefined, event: Event): Tally<Event> {
+  return { first: soFar?.first ?? event, count: (soFar?.count ?? 0) + 1 };
+}
+
+/** Redis repeats the arguments of a command that it does not know, and those may be values or a password. */
+function withoutArguments(message: string): string {
+  return message.replace(/,? with args beginning with:.*/s, '');
+}
+
 /** Tells the world what happened: events on the client, lines in the log and messages on a diagnostics channel. */
 export class Reporter {
   readonly #client: EventEmitter;
   readonly #logger: () => Logger;
-  #conflicts: FallbackEvents['conflict'][] = [];
-  #discards: FallbackEvents['discarded'][] = [];
+  #conflicts: Tally<FallbackEvents['conflict']> | undefined;
+  #discards: Tally<FallbackEvents['discarded']> | undefined;
   #summaryTimer: NodeJS.Timeout | undefined;
 
   constructor(client: EventEmitter, logger: () => Logger) {
@@ -28,12 +43,12 @@ export class Reporter {
   }
 
   readonly emit: Emit = (name, event) => {
-    if (name === 'conflict') this.#conflicts.push(event as FallbackEvents['conflict']);
-    else if (name === 'discarded') this.#discards.push(event as FallbackEvents['discarded']);
+    if (name === 'conflict') this.#conflicts = tally(this.#conflicts, event as FallbackEvents['conflict']);
+    else if (name === 'discarded') this.#discards = tally(this.#discards, event as FallbackEvents['discarded']);
     else if (name === 'backgroundError') this.#logProblem(event as FallbackEvents['backgroundError']);
     else if (name === 'topology') this.#logTopology(event as FallbackEvents['topology']);
     else this.#announce(name, event as SlotsEvent);
-    if (this.#conflicts.length + this.#discards.length > 0) {
+    if (this.#conflicts || this.#discards) {
       this.#summaryTimer ??= setTimeout(() => this.flush(), SUMMARY_WINDOW).unref();
     }
     this.notify(name, event);
@@ -52,7 +67,7 @@ export class Reporter {
 
   /** A mistake in the set-up. */
   fault(error: Error): void {
-    this.#logger().error({ code: (error as NodeJS.ErrnoException).code }, error.message);
+    this.#log('error', { code: (error as NodeJS.ErrnoException).code }, error.message);
     this.notify('error', error);
   }
 
@@ -64,7 +79,16 @@ export class Reporter {
   }
 
   warn(message: string): void {
-    this.#logger().warn({}, message);
+    this.#log('warn', {}, message);
+  }
+
+  /** A logger that throws must not break off a change of state either. */
+  #log(level: keyof Logger, fields: object, message: string): void {
+    try {
+      this.#logger()[level](fields, withoutArguments(message));
+    } catch (error) {
+      process.emitWarning(`The logger failed: ${toError(error).message}`);
+    }
   }
 
   #announce(name: string, { node, slots, cause }: SlotsEvent): void {
@@ -73,11 +97,11 @@ export class Reporter {
     const subject = `${count} ${count === 1 ? 'slot' : 'slots'}${node ? ` of ${node}` : ''}`;
     if (name !== 'degraded') {
       // The end of an outage is logged at the level of its start, so that nobody is left looking for it.
-      this.#logger()[name === 'recovered' ? 'warn' : 'info'](fields, `${subject} ${name}`);
+      this.#log(name === 'recovered' ? 'warn' : 'info', fields, `${subject} ${name}`);
     } else {
       const why = !cause ? '' : `: ${node ? `it ${describeOutage(cause)}` : cause.message}`;
       const hint = isClusterDown(cause) ? '. If this master is sound, set cluster-require-full-coverage to no.' : '';
-      this.#logger().warn(fields, `${subject} degraded${why}${hint}`);
+      this.#log('warn', fields, `${subject} degraded${why}${hint}`);
     }
     const state = name === 'recovered' ? 'healthy' : name;
     if (stateChannel.hasSubscribers) stateChannel.publish({ client: this.#client, state, node, slots, cause });
@@ -85,30 +109,27 @@ export class Reporter {
 
   /** Only the message: an error from Redis carries its command's arguments. */
   #logProblem({ source, error }: FallbackEvents['backgroundError']): void {
-    this.#logger().warn({ event: 'backgroundError', source }, `${source}: ${error.message}`);
+    this.#log('warn', { event: 'backgroundError', source }, `${source}: ${error.message}`);
   }
 
   #logTopology({ after }: FallbackEvents['topology']): void {
-    this.#logger().info({ event: 'topology', masters: after.map(({ master }) => master) }, 'The slot map changed');
+    this.#log('info', { event: 'topology', masters: after.map(({ master }) => master) }, 'The slot map changed');
   }
 
   flush(): void {
     clearTimeout(this.#summaryTimer);
     this.#summaryTimer = undefined;
-    const [conflict] = this.#conflicts;
-    const [discard] = this.#discards;
-    if (conflict) {
-      const count = this.#conflicts.length;
-      const message = `${count} replayed writes met a conflict; the first, on ${quote(toBytes(conflict.key))}, ended ${conflict.winner}`;
-      this.#logger().warn({ event: 'conflict', count }, message);
+    if (this.#conflicts) {
+      const { first, count } = this.#conflicts;
+      const message = `Conflicts at replay: ${count}. The first, on ${quote(toBytes(first.key))}, ended ${first.winner}`;
+      this.#log('warn', { event: 'conflict', count }, message);
     }
-    if (discard) {
-      const { file, key, reason } = discard;
-      const count = this.#discards.length;
-      const message = `${count} pending writes were discarded; the first, on ${quote(toBytes(key))}: ${reason}`;
-      this.#logger().error({ event: 'discarded', count, file }, message);
+    if (this.#discards) {
+      const { first, count } = this.#discards;
+      const message = `Pending writes discarded: ${count}. The first, on ${quote(toBytes(first.key))}: ${first.reason}`;
+      this.#log('error', { event: 'discarded', count, file: first.file }, message);
     }
-    this.#conflicts = [];
-    this.#discards = [];
+    this.#conflicts = undefined;
+    this.#discards = undefined;
   }
 }
