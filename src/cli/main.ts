@@ -3,8 +3,15 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Command, CommanderError } from 'commander';
 import { toError } from '../errors.js';
+import { addCheckCommand } from './check/command.js';
+import { addDoctorCommand } from './doctor/command.js';
 import { EXIT, exitCodeOf } from './exit.js';
+import { addExportCommand } from './go-files/export.js';
+import { addImportCommand } from './go-files/import.js';
+import { addInspectCommand } from './inspect.js';
 import { printJson, warn } from './output.js';
+import { addReplayCommand } from './replay/command.js';
+import { addStatusCommand } from './status.js';
 
 const EXIT_CODES = `
 Exit codes:
@@ -26,6 +33,13 @@ function createProgram(): Command {
     })
     .showHelpAfterError('Add --help to see the usage.')
     .addHelpText('afterAll', EXIT_CODES);
+  addStatusCommand(program);
+  addInspectCommand(program);
+  addReplayCommand(program);
+  addDoctorCommand(program);
+  addImportCommand(program);
+  addExportCommand(program);
+  addCheckCommand(program);
   return program;
 }
 

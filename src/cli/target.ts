@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { isIP } from 'node:net';
 import type { Command } from 'commander';
-import { Redis as Ioredis, type RedisOptions as IoredisOptions } from 'ioredis';
+import { Redis as Ioredis } from 'ioredis';
 import { Cluster } from '../client/cluster.js';
 import type { ClientOptions } from '../client/options.js';
 import { Redis } from '../client/redis.js';
@@ -32,7 +32,7 @@ export interface Target {
   reached: Address;
   /** Undefined unless the user chose one. */
   db: number | undefined;
-  connection: Pick<IoredisOptions, 'username' | 'password' | 'tls'>;
+  connection: { username?: string; password?: string; tls?: { ca?: string; servername?: string } };
   timeout: number;
 }
 
@@ -110,6 +110,11 @@ function connectionOf(seeds: Seed[], { user, tls, tlsCa, tlsServername }: Target
   };
 }
 
+/** Completes "127.0.0.1:7000 ...", for a failure of `connectNode` or its connection. */
+export function describeFailure(error: Error): string {
+  return error.message === 'Command timed out' ? 'is silent' : describeOutage(error);
+}
+
 /** A plain RESP2 connection that never reconnects. The caller disconnects it. */
 export async function connectNode({ connection, timeout }: Access, { host, port }: Address): Promise<Ioredis> {
   const node = new Ioredis({
@@ -158,7 +163,7 @@ function explain(seeds: Address[], errors: Error[]): CommandError {
     const fix = isReplyError(fault) ? 'REDIS_PASSWORD and --user' : '--tls-ca and --tls-servername';
     return new CommandError(EXIT.usage, `${nameOf(index)}: ${fault.message.trim()} (check ${fix})`, fault);
   }
-  const reasons = errors.map((error, each) => `${nameOf(each)} ${describeOutage(error)}`).join('; ');
+  const reasons = errors.map((error, each) => `${nameOf(each)} ${describeFailure(error)}`).join('; ');
   return new CommandError(EXIT.unfinished, `No node answered: ${reasons}.`, errors[0]);
 }
 

@@ -1,0 +1,76 @@
+import { toBytes } from '../../commands/bytes.js';
+import { keysOf } from '../../commands/operation.js';
+import type { DeadLetter, JournalSummary } from '../../journal/survey.js';
+import { type Home, homeOf } from '../folder.js';
+import type { Target } from '../target.js';
+
+/** What one name has to replay. A client adopts all the dead journals of its name, so they stand or fall together. */
+export interface Job {
+  /** As it is on disk, with the database of a standalone server. */
+  name: string;
+  home: Home;
+  writes: number;
+  letters: DeadLetter[];
+  /** The startup addresses of those of its journals that were written for something other than the target. */
+  strangers: string[] | undefined;
+}
+
+export interface Choice {
+  retryDeadLetters?: boolean;
+  key?: string;
+}
+
+function normalize(address: string): string {
+  return address.toLowerCase().replace(/^(localhost|::1):(?=\d+$)/, '127.0.0.1:');
+}
+
+/** `addresses` are the target's own: those that the user gave, and those that its nodes announce. */
+export function planJobs(
+  journals: JournalSummary[],
+  letters: DeadLetter[],
+  addresses: string[],
+  choice: Choice,
+): Job[] {
+  const known = new Set(addresses.map(normalize));
+  const key = choice.key === undefined ? undefined : toBytes(choice.key);
+  const writesKey = ({ record }: DeadLetter): boolean =>
+    key === undefined || record.operations.some((operation) => keysOf(operation).includes(key));
+  const orphans = journals.filter(({ alive, writes }) => !alive && writes > 0);
+  const retried = choice.retryDeadLetters ? letters.filter(writesKey) : [];
+  const names = new Set([...orphans, ...retried].flatMap(({ name }) => name ?? []));
+
+  return [...names].map((name) => {
+    const itsJournals = orphans.filter((journal) => journal.name === name);
+    const itsLetters = retried.filter((letter) => letter.name === name);
+    const slots = [
+      ...itsJournals.flatMap((journal) => journal.slots.map(({ slot }) => slot)),
+      ...itsLetters.map(({ record }) => record.slot),
+    ];
+    // A client on a Unix socket or behind Sentinel records a default address that it never used.
+    const hasNoAddress = /^(\/|sentinel:)/.test(name);
+    const strangers = [...itsJournals, ...itsLetters].filter(
+      ({ target }) => hasNoAddress || !target.some((address) => known.has(normalize(address))),
+    );
+    return {
+      name,
+      home: homeOf(name, slots),
+      writes: itsJournals.reduce((total, { writes }) => total + writes, 0),
+      letters: itsLetters,
+      strangers: strangers.length > 0 ? [...new Set(strangers.flatMap(({ target }) => target))] : undefined,
+    };
+  });
+}
+
+/** Why the job must not go to this target. */
+export function findRefusal({ home, strangers }: Job, target: Target, allowOther: boolean): string | undefined {
+  if (home.kind !== target.kind) {
+    const [was, is] = home.kind === 'cluster' ? ['cluster', 'standalone server'] : ['standalone server', 'cluster'];
+    return `It was written for a ${was}, and --nodes is a ${is}. One kind cannot be replayed to the other.`;
+  }
+  if (target.db !== undefined && target.db !== home.db) {
+    return `It belongs to database ${home.db}, not ${target.db}. Leave the database out, and each goes to its own.`;
+  }
+  if (!strangers || allowOther) return undefined;
+  const addresses = strangers.join(', ') || 'an unknown address';
+  return `It was written for ${addresses}, which --nodes does not lead to. Add --allow-other-target to replay it here.`;
+}
