@@ -51,17 +51,3 @@ export function createLogger({ logger, log }: ClientOptions): Logger {
   if ((['info', 'warn', 'error'] as const).every((name) => typeof logger?.[name] === 'function')) return logger;
   throw invalidOption(`logger must be a pino logger or false, but it is ${show(logger)}.`);
 }
-
-/** A client's logger, and the release of whatever was opened for it. */
-export interface Logging {
-  readonly logger: Logger;
-  close(): Promise<void>;
-}
-
-export function checkLogOptions(options: ClientOptions): void {
-  createLogger(options);
-}
-
-export function openLogging(options: ClientOptions): Logging {
-  return { logger: createLogger(options), close: async () => {} };
-}

@@ -83,9 +83,9 @@ export function readEntry(bytes: Buffer): FileEntry {
   const { key, data, timestamp, ttl = null } = parseObject(text);
   if (typeof key !== 'string') throw new Error('"key" is missing or is not a string');
   if (data === undefined) throw new Error('"data" is missing');
-  if (typeof timestamp !== 'number' || timestamp < 0 || timestamp >= MAX_TIMESTAMP) {
-    throw new Error('"timestamp" is missing or is not a number of Unix seconds');
-  }
+  if (typeof timestamp !== 'number' || timestamp < 0) throw new Error('"timestamp" is missing or is not a number');
+  if (timestamp >= MAX_TIMESTAMP)
+    throw new Error(`"timestamp" is ${timestamp}, which looks like ms and not Unix seconds`);
   if (ttl !== null && (typeof ttl !== 'number' || ttl >= MAX_TIMESTAMP))
     throw new Error('"ttl" is not a number of seconds');
   return {
