@@ -56,10 +56,11 @@ export const PROCESS_FAULTS: Fault[] = [
   // The dead app's last writes arrive only after a sibling has had time to adopt its journal and replay it.
   async (stage, random, app) => {
     await app.network.cut(stage.cluster.nodes, 'blackhole', async () => {
-      await sleep(random.between(1200, 1800));
+      // One timeout for the master and one for its replica pass before a write in doubt is journaled.
+      await sleep(random.between(2400, 3000));
       stage.record('app killed with writes on the way', app.name);
       await app.supervisor.kill();
-      await sleep(5000);
+      await sleep(4500);
     });
     await restart(stage, random, app);
   },

@@ -23,10 +23,14 @@ export interface AppSettings {
 
 /** `watch-replay` asks for a `replaying` notice when part of a backlog has been replayed and part has not. */
 export type Order = AppSettings | 'watch-replay' | 'finish';
-export type Notice = 'loaded' | 'serving' | 'replaying';
+export type Notice = 'loaded' | 'serving' | 'replaying' | 'stalled' | 'flowing';
 
 const MAX_IN_FLIGHT = 4096;
-const MAX_CALLS_PER_TICK = 512;
+const MAX_CALLS_PER_TICK = 256;
+/** With a call this old, the app makes no more: on a busy machine a growing queue would pass for a hang. */
+const BACK_OFF_AFTER = 2200;
+const STALLED_AFTER = 5000;
+const WATCH_LIMIT = 1500;
 const TICK = 4;
 const SYNC_LIMIT = 60_000;
 
@@ -100,48 +104,56 @@ async function run(settings: AppSettings): Promise<void> {
   const unhandled = (error: unknown) => history.write('failure', 'unhandled', `${toError(error).stack}`);
   process.on('unhandledRejection', unhandled).on('uncaughtExceptionMonitor', unhandled);
   let finishing = false;
-  let replayedBefore: number | undefined;
+  let watch: { replayed: number; until: number } | undefined;
   let client: Cluster | undefined;
   process.on('message', (order: Order) => {
     if (order === 'finish') finishing = true;
-    if (order === 'watch-replay') replayedBefore = client?.stats().counters.replayed ?? 0;
+    if (order !== 'watch-replay') return;
+    watch = { replayed: client?.stats().counters.replayed ?? 0, until: performance.now() + WATCH_LIMIT };
   });
   const journaled = watchJournal();
   client = await open(settings, history);
   notify('serving');
 
   let next = settings.firstIndex;
-  let inFlight = 0;
+  /** When each open call was made, oldest first. */
+  const inFlight = new Map<number, number>();
   const call = async (through: Cluster, index: number): Promise<void> => {
     const plan = planOf(settings.app, index);
-    inFlight++;
+    inFlight.set(index, performance.now());
     try {
       await perform(through, plan);
       history.acknowledge(index, journaled.delete(plan.token) ? 'journal' : 'redis');
     } catch (error) {
       history.write('rejected', index, error instanceof FallbackError ? error.code : 'UNTYPED', toError(error).message);
     }
-    inFlight--;
+    inFlight.delete(index);
   };
 
   let credit = 0;
+  let stalled = false;
   for (let last = performance.now(); !finishing; await sleep(TICK)) {
     const time = performance.now();
     credit = Math.min(credit + ((time - last) * settings.rate) / 1000, MAX_CALLS_PER_TICK);
     last = time;
-    const count = Math.min(Math.floor(credit), MAX_IN_FLIGHT - inFlight);
+    const [oldest = time] = inFlight.values();
+    if (stalled !== time - oldest > STALLED_AFTER) {
+      stalled = !stalled;
+      notify(stalled ? 'stalled' : 'flowing');
+    }
+    const count = time - oldest > BACK_OFF_AFTER ? 0 : Math.min(Math.floor(credit), MAX_IN_FLIGHT - inFlight.size);
     // The line comes before the calls, so Redis never holds a write that the history lacks.
     if (count > 0) history.write('calls', next, count);
     for (const end = next + count; next < end; next++) void call(client, next);
     credit -= count;
-    if (replayedBefore === undefined) continue;
+    if (!watch || time > watch.until) continue;
     const { counters, pending } = client.stats();
-    if (counters.replayed === replayedBefore || pending.writes === 0) continue;
-    replayedBefore = undefined;
+    if (counters.replayed === watch.replayed || pending.writes === 0) continue;
+    watch = undefined;
     notify('replaying');
   }
 
-  for (const end = performance.now() + HANG_LIMIT; inFlight > 0 && performance.now() <= end; ) await sleep(TICK);
+  for (const end = performance.now() + HANG_LIMIT; inFlight.size > 0 && performance.now() <= end; ) await sleep(TICK);
   await client.whenSynced({ timeout: SYNC_LIMIT }).catch((error: Error) => {
     history.write('failure', 'pending', `${error.message} ${JSON.stringify(client.stats())}`);
   });

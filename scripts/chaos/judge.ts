@@ -35,9 +35,10 @@ interface Key {
 }
 
 export function judge(facts: Facts): Judgement {
+  const newest = newestDirectWrites(facts.calls);
   const violations = [
     ...judgeApps(facts),
-    ...facts.calls.flatMap((call) => judgeOutcome(call, facts.migrations) ?? []),
+    ...facts.calls.flatMap((call) => judgeOutcome(call, facts.migrations, newest) ?? []),
   ];
   const byToken = new Map(facts.calls.map((call) => [call.token, call]));
   const keys = readKeys(facts, byToken, violations);
@@ -93,10 +94,27 @@ function* judgeApps({ incarnations, leftBehind }: Facts): Generator<Violation> {
     yield { kind: 'discarded', message: `The folder holds ${deadLetters} dead letters.`, tokens: [] };
 }
 
-function judgeOutcome(call: Call, migrations: MigrationSpan[]): Violation | undefined {
+/** By incarnation and key: the number of the last write that Redis acknowledged. */
+function newestDirectWrites(calls: Call[]): Map<Incarnation, Map<string, number>> {
+  const newest = new Map<Incarnation, Map<string, number>>();
+  for (const { incarnation, kind, key, index, outcome } of calls) {
+    if (outcome === 'redis' && kind !== 'read')
+      newest.set(incarnation, (newest.get(incarnation) ?? new Map()).set(key, index));
+  }
+  return newest;
+}
+
+function judgeOutcome(
+  call: Call,
+  migrations: MigrationSpan[],
+  newest: Map<Incarnation, Map<string, number>>,
+): Violation | undefined {
   const { error, incarnation, calledAt, settledAt = incarnation.endedAt } = call;
   if (settledAt - calledAt >= HANG_LIMIT) return violationBy('hung', call, `waited ${settledAt - calledAt} ms`);
   if (!error) return undefined;
+  // Redis can refuse one write of a pipeline and run the next. Sending the first again would reorder them.
+  const overtaken = call.index < (newest.get(incarnation)?.get(call.key) ?? 0);
+  if (overtaken && error.code === 'SLOT_UNAVAILABLE' && error.message.includes('later write')) return undefined;
   const mayFail = !incarnation.dedupe && call.kind !== 'read';
   if (mayFail && error.code === 'OUTCOME_UNKNOWN') return undefined;
   const multiKey = mayFail && call.kind === 'transaction';

@@ -11,7 +11,7 @@ import { type Facts, judge } from './judge.js';
 import { injectFaults } from './schedule.js';
 import { Network, Stage } from './stage.js';
 import { type Summary, summarize } from './summary.js';
-import { Supervisor } from './supervisor.js';
+import { bundleApp, Supervisor } from './supervisor.js';
 import { Timeline } from './timeline.js';
 
 export interface ChaosOptions {
@@ -35,6 +35,7 @@ export async function runChaos(options: ChaosOptions): Promise<Summary> {
       "The judge reads the servers' files, which Docker hides. Install redis-server, or name one in REDIS_SERVER.",
     );
   }
+  const program = await bundleApp();
   const folder = temporaryFolder('chaos');
   // A deposed master's append-only file is evidence, and its resynchronisation would otherwise delete it.
   const cluster = await startCluster({
@@ -58,7 +59,7 @@ export async function runChaos(options: ChaosOptions): Promise<Summary> {
       const own = await proxyCluster(cluster);
       const { natMap, startupNodes } = own;
       const setup = { app, natMap, startupNodes, dedupe: app % 2 === 0, rate: options.rate / options.apps };
-      const supervisor = new Supervisor({ ...setup, dir: join(folder, 'journals') }, folder);
+      const supervisor = new Supervisor(program, { ...setup, dir: join(folder, 'journals') }, folder);
       proxies.push(own);
       stage.apps.push({ name: `app-${app}`, supervisor, network: new Network(own) });
       stage.note(

@@ -1,10 +1,11 @@
 import { type ChildProcess, fork } from 'node:child_process';
 import { closeSync, openSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { pathToFileURL } from 'node:url';
-import { killOnExit } from '../cluster/index.js';
+import { build } from 'esbuild';
+import { killOnExit, temporaryFolder } from '../cluster/index.js';
 import type { AppSettings, Notice, Order } from './app.js';
 import { type Call, type Incarnation, nextIndex, readHistory } from './history.js';
+import { HANG_LIMIT } from './violation.js';
 
 const START_LIMIT = 60_000;
 const FINISH_LIMIT = 100_000;
@@ -33,17 +34,33 @@ function hear(child: ChildProcess, notice: Notice, timeout: number): Promise<boo
   });
 }
 
+/** One file loads quickly, and keeps every incarnation on the same code while the source is being edited. */
+export async function bundleApp(): Promise<string> {
+  const outfile = join(temporaryFolder('chaos-app'), 'app.js');
+  await build({
+    entryPoints: [join(__dirname, 'app.ts')],
+    outfile,
+    bundle: true,
+    platform: 'node',
+    logLevel: 'silent',
+  });
+  return outfile;
+}
+
 /** Runs one app, one incarnation after another. */
 export class Supervisor {
   readonly incarnations: Incarnation[] = [];
+  readonly #program: string;
   readonly #setup: Setup;
   readonly #folder: string;
   #current: AppProcess | undefined;
   /** Loaded ahead, so that a restart can come as quickly as the schedule asks. */
   #spare: AppProcess;
   #nextIndex = 0;
+  #stalled = false;
 
-  constructor(setup: Setup, folder: string) {
+  constructor(program: string, setup: Setup, folder: string) {
+    this.#program = program;
     this.#setup = setup;
     this.#folder = folder;
     this.#spare = this.#fork();
@@ -51,8 +68,8 @@ export class Supervisor {
 
   #fork(): AppProcess {
     const output = openSync(this.#outputFile, 'a');
-    const child = fork(join(__dirname, 'app.ts'), {
-      execArgv: ['--import', pathToFileURL(require.resolve('tsx')).href],
+    const child = fork(this.#program, {
+      execArgv: [],
       stdio: ['ignore', output, output, 'ipc'],
     });
     closeSync(output);
@@ -83,6 +100,10 @@ export class Supervisor {
     const current = this.#spare;
     if (!(await current.loaded)) throw new Error(`App ${app} did not load. See app-${app}.log in the artefacts.`);
     this.#current = current;
+    this.#stalled = false;
+    current.child.on('message', (notice: Notice) => {
+      if (notice === 'stalled' || notice === 'flowing') this.#stalled = notice === 'stalled';
+    });
     this.#spare = this.#fork();
     const identity = { app, dedupe, number: this.incarnations.length, pid: current.child.pid ?? 0 };
     const incarnation: Incarnation = { ...identity, endedAt: 0, inherited: [], elsewhere: [], failures: [] };
@@ -101,7 +122,9 @@ export class Supervisor {
     this.#current?.child.kill(signal);
   }
 
+  /** An app with a very old call is first given time to settle it, or the kill would hide a hang. */
   async kill(): Promise<void> {
+    if (this.#stalled) await this.untilNotice('flowing', HANG_LIMIT);
     this.signal('SIGKILL');
     await this.#reap('SIGKILL');
   }
@@ -134,6 +157,7 @@ export class Supervisor {
 
   async stop(): Promise<void> {
     this.#spare.child.kill('SIGKILL');
-    await Promise.all([this.kill(), this.#spare.exited]);
+    this.signal('SIGKILL');
+    await Promise.all([this.#current?.exited, this.#spare.exited]);
   }
 }
