@@ -73,7 +73,7 @@ export const LIMIT_RULES: Rules<LimitOptions> = {
   dedicatedConnections: wholeNumber(1),
   dedicatedWait: milliseconds(0),
   // A record is one string in memory, and escaping can make it several times the size of its value.
-  localValueBytes: wholeNumber(1, 128 * 1024 * 1024),
+  localValueBytes: wholeNumber(1, 80 * 1024 * 1024),
   baseValueBytes: wholeNumber(0),
 };
 

@@ -1,13 +1,16 @@
 import { lookup } from 'node:dns/promises';
+import { setMaxListeners } from 'node:events';
 import { isIP } from 'node:net';
 import { type ConnectionOptions, checkServerIdentity } from 'node:tls';
 import { promisify } from 'node:util';
 import { Redis, type RedisOptions } from 'ioredis';
-import { networkError } from './failure.js';
+import { isReplyError } from '../commands/reply.js';
+import { isConfigurationFault, networkError } from './failure.js';
 import { destroyConnection } from './ioredis-internals.js';
 import { closedError } from './request.js';
 import { type Address, formatAddress, type RoutingSettings } from './settings.js';
 import { within } from './stopwatch.js';
+import { findMissingTls, findNeedlessTls, findRefusedCertificate } from './tls-faults.js';
 
 /** ioredis opens the connection and shakes hands. Retrying, queueing and timing out are ours. */
 const HANDSHAKE_ONLY: RedisOptions = {
@@ -36,12 +39,18 @@ export class Dialer {
   readonly #opening = new Set<Redis>();
   /** The host names that the caller gave, and those that their SRV records led to. */
   readonly #names: Set<string>;
-  #closed = false;
+  readonly #closing = new AbortController();
+  #everOpened = false;
 
   constructor(settings: RoutingSettings) {
     this.#settings = settings;
     this.#names = new Set(settings.seeds.map(({ host }) => host));
+    setMaxListeners(0, this.#closing.signal);
     this.protocol = settings.connection.protocol ?? 3;
+  }
+
+  get #closed(): boolean {
+    return this.#closing.signal.aborted;
   }
 
   /** Where to reach a node that `announcer` named. A node that announces no host shares its announcer's. */
@@ -112,6 +121,10 @@ export class Dialer {
     connection.on('error', (error: Error) => {
       firstError ??= error;
     });
+    let connected = false;
+    connection.once('connect', () => {
+      connected = true;
+    });
     this.#opening.add(connection);
     try {
       await within(connectTimeout, connection.connect(), () =>
@@ -120,17 +133,38 @@ export class Dialer {
       // A refused SELECT is only emitted, and would leave the connection on the wrong database.
       if (firstError) throw firstError;
       if (this.#closed) throw closedError();
+      this.#everOpened = true;
       return connection;
     } catch (error) {
       destroyConnection(connection);
-      throw firstError ?? error;
+      const cause = firstError ?? (error as Error);
+      throw (await this.#findTlsFault(cause, address, connection.options, connected)) ?? cause;
     } finally {
       this.#opening.delete(connection);
     }
   }
 
+  /** Looks for a mistake in the TLS set-up behind a failed handshake. */
+  async #findTlsFault(
+    error: NodeJS.ErrnoException,
+    address: Address,
+    options: RedisOptions,
+    connected: boolean,
+  ): Promise<Error | undefined> {
+    const { tls, path, sentinels, Connector } = options;
+    if (this.#closed || path || sentinels || Connector || isReplyError(error) || isConfigurationFault(error)) return;
+    const bounds = { limit: this.#settings.connectTimeout, signal: this.#closing.signal };
+    const hungUp = connected && error.code !== 'ETIMEDOUT';
+    if (tls && hungUp)
+      return findRefusedCertificate({ host: address.host, port: address.port, ...(tls as ConnectionOptions) }, bounds);
+    // Once a connection has opened, both sides are known to agree on whether to use TLS.
+    if (this.#everOpened) return;
+    if (hungUp) return findMissingTls(address, bounds);
+    return tls && !connected && error.code === 'ETIMEDOUT' ? findNeedlessTls(address, bounds) : undefined;
+  }
+
   close(): void {
-    this.#closed = true;
+    this.#closing.abort();
     for (const connection of this.#opening) destroyConnection(connection);
   }
 }

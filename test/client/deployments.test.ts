@@ -69,6 +69,19 @@ describe('passwords and ACL users', () => {
     expect(client.stats().slots.healthy).toBe(16384);
   });
 
+  it('show NOPERM when ASKING is denied, and an unknown outcome when MULTI is', async () => {
+    const { cluster } = context;
+    await setUser('reset', 'on', '>first', '~*', '+@read', '+@write', '+cluster|slots');
+    const client = await patientCluster(cluster, { redisOptions: APP });
+    const key = spareTag();
+    const migration = await cluster.beginMigration(slot(key), await otherMaster(cluster, key));
+    await expect(client.incr(key)).rejects.toThrow(/^NOPERM.*asking/);
+    await migration.finish();
+    await expect(client.multi().incr(A).exec()).rejects.toMatchObject({ code: 'OUTCOME_UNKNOWN' });
+    const deduped = await patientCluster(cluster, { redisOptions: APP, fallback: { inDoubt: 'dedupe' } });
+    expect(await deduped.incr(A)).toBe(2);
+  });
+
   it('reach discovered nodes from a URL', async () => {
     await setUser('reset', 'on', '>first', '~*', '+@all');
     const client = await patientCluster({ startupNodes: [`redis://app:first@${context.cluster.nodes[0].address}`] });
@@ -128,6 +141,13 @@ describe('a standalone server with a password', () => {
     expect([await client.incr('n'), await client.select(1), await client.incr('n')]).toEqual([1, 'OK', 1]);
   });
 
+  it('reports that it does not use TLS', async () => {
+    const client = newRedis(context.server, { tls: {} });
+    // Redis answers the TLS greeting with an error if its random bytes happen to hold the end of a line.
+    await expect(client.ready()).rejects.toThrow(/does not use TLS|wrong version number/);
+    expect(client.slotState(0)).toBe('healthy');
+  });
+
   it('reports a database that does not exist', () =>
     expectReported(newRedis(context.server, patient({ password: 'sesame', db: 99 })), /DB index/));
 });
@@ -164,12 +184,22 @@ describe('TLS', () => {
     await expectReported(single, /certificate/);
   });
 
+  it('is asked for when only the server uses it', async () => {
+    await expectReported(newCluster(at('localhost'), patient()), /expects TLS/);
+    await expectReported(newRedis(context.cluster.nodes[0], patient()), /expects TLS/);
+  });
+
   it('reports a certificate for another name', () =>
     expectReported(newCluster(at('127.0.0.1'), patient(trusting())), /does not match/));
 
   it('reports that a client certificate is required', async () => {
     await configure(context.cluster.nodes, 'tls-auth-clients', 'yes');
-    await expectReported(newCluster(at('localhost'), patient(trusting())), /certificate/);
+    // The refusal races with the client's first write, so one try would prove little.
+    for (let tries = 0; tries < 10; tries++) {
+      const client = newCluster(at('localhost'), patient(trusting()));
+      await expectReported(client, /certificate/);
+      await client.close();
+    }
   });
 });
 

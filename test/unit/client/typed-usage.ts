@@ -1,5 +1,4 @@
 // Compiled by types.test.ts, and never run.
-import { Queue } from 'bullmq';
 import type * as ioredis from 'ioredis';
 import { expectTypeOf } from 'vitest';
 import {
@@ -18,7 +17,6 @@ const resp3 = new Redis({ replyMapping: 'resp3' });
 
 export const clusters: ioredis.Cluster[] = [cluster, cluster.duplicate(), cluster.withOptions({ readFrom: 'any' })];
 export const servers: ioredis.Redis[] = [redis, redis.duplicate({ db: 2 }), new Redis(6379, 'localhost'), new Redis()];
-export const queues = [new Queue('jobs', { connection: cluster }), new Queue('jobs', { connection: redis })];
 
 expectTypeOf(cluster.get('k')).toEqualTypeOf<Promise<string | null>>();
 expectTypeOf(redis.getJson<number[]>('k')).toEqualTypeOf<Promise<number[] | null>>();

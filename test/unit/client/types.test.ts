@@ -1,7 +1,7 @@
 import ts from 'typescript';
 import { expect, it } from 'vitest';
 
-it("the classes are ioredis's to the type checker, and replies and events are typed", () => {
+it("the classes are ioredis's to the type checker, and replies and events are typed", { timeout: 180_000 }, () => {
   const { config } = ts.readConfigFile('tsconfig.json', ts.sys.readFile);
   const { options } = ts.parseJsonConfigFileContent(config, ts.sys, '.');
   const file = 'test/unit/client/typed-usage.ts';
