@@ -149,8 +149,7 @@ export class Backlog {
     if (!journal) return;
     const { fences, nodes } = this.#topology;
     fences.onChange = () => {};
-    const unknownMap = nodes.size === 0;
-    const unfenced = fences.abandoned.filter(({ node }) => unknownMap || nodes.has(node));
+    const unfenced = fences.unfenced((node) => nodes.size === 0 || nodes.has(node));
     await journal.saveConnections(unfenced).catch((error) => this.#topology.report('journal', error));
     await journal.close();
   }

@@ -14,13 +14,14 @@ import type { Router } from '../routing/router.js';
 import type { Topology } from '../routing/topology.js';
 import type { Backlog } from './backlog.js';
 import { replayMark, sentMark } from './marks.js';
+import { hasReceipt } from './receipts.js';
 import type { SlotStates } from './slot-states.js';
 
 /** Reads a value together with the marks that say which pending writes it already includes. */
 const READ_BASE = scriptOf(
   `
 local key, marks = KEYS[1], {}
-for index = 2, #KEYS do marks[index - 1] = string.match(redis.call('GET', KEYS[index]) or '0', '^%d+') end
+for index = 2, #KEYS do marks[index - 1] = redis.call('GET', KEYS[index]) or '' end
 local kind = redis.call('TYPE', key).ok
 if kind == 'none' then return {kind, -1, {}, marks} end
 local reads = {
@@ -44,7 +45,7 @@ const RECORDS_PER_TURN = 2000;
 
 interface Fetched {
   entry: Entry;
-  marks: Map<Bytes, number>;
+  marks: Map<Bytes, Bytes>;
 }
 
 export interface BaseParts {
@@ -59,8 +60,8 @@ export interface BaseParts {
 
 /** Finds what is known of a key on a slot that is not healthy: its base value, with its pending writes on top. */
 export class Bases {
-  /** By entry: the last deduplicated write of ours that its base already includes. */
-  readonly includedWrites = new WeakMap<Entry, number>();
+  /** By entry: the receipts of the deduplicated writes of ours that its base already includes. */
+  readonly receipts = new WeakMap<Entry, Bytes>();
   readonly #parts: BaseParts;
 
   constructor(parts: BaseParts) {
@@ -121,7 +122,7 @@ export class Bases {
       for (const operation of writes(record)) applyOperation(operation, record.at, entryOf);
     }
     entry.based = source !== undefined;
-    if (fetched && ours) this.includedWrites.set(entry, fetched.marks.get(ours) ?? 0);
+    if (fetched && ours) this.receipts.set(entry, fetched.marks.get(ours) ?? '');
     return entry;
   }
 
@@ -146,11 +147,11 @@ export class Bases {
     const [type, ttl, items, marks] = reply as [Snapshot['type'], number, Bytes[], Bytes[]];
     const entry = fromSnapshot({ key, type, items, deadline: ttl < 0 ? undefined : askedAt + Number(ttl) });
     entry.learnedAt = askedAt;
-    return { entry, marks: new Map(names.map((name, index) => [name, Number(marks[index])])) };
+    return { entry, marks: new Map(names.map((name, index) => [name, marks[index] ?? ''])) };
   }
 }
 
-function isIncluded({ origin, slot, seq, sent }: JournalRecord, marks: Map<Bytes, number>): boolean {
-  if (seq <= (marks.get(replayMark(origin, slot)) ?? 0)) return true;
-  return sent !== undefined && sent <= (marks.get(sentMark(origin, slot)) ?? 0);
+function isIncluded({ origin, slot, seq, sent }: JournalRecord, marks: Map<Bytes, Bytes>): boolean {
+  if (seq <= Number.parseInt(marks.get(replayMark(origin, slot)) || '0', 10)) return true;
+  return sent !== undefined && hasReceipt(marks.get(sentMark(origin, slot)) ?? '', sent);
 }

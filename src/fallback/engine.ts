@@ -92,7 +92,7 @@ export class Engine implements Tiers {
       request.fail(closedError());
       return;
     }
-    if (request.write) this.fallback?.number(request);
+    if (request.write) this.fallback?.markForReceipt(request);
     else if (this.#serveReads && this.#serveFromMemory(request)) return;
     this.router.route(request);
   }
@@ -123,6 +123,11 @@ export class Engine implements Tiers {
 
   beforeSend(request: Request): void {
     this.#remember?.beforeSend(request);
+    if (request.journey?.mark !== undefined) this.fallback?.receipts?.issue(request);
+  }
+
+  onLanded(request: Request): void {
+    this.fallback?.receipts?.release(request);
   }
 
   onReply(request: Request, reply: Reply, link: Link): void {

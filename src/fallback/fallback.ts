@@ -12,7 +12,8 @@ import { Bases } from './bases.js';
 import type { Emit } from './events.js';
 import { canDedupe } from './local-support.js';
 import { LocalTier } from './local-tier.js';
-import { SpentMarks, sentMark } from './marks.js';
+import { SpentMarks } from './marks.js';
+import { Receipts } from './receipts.js';
 import { refill } from './refill.js';
 import { Resync } from './resync.js';
 import type { FallbackSettings, MemorySettings } from './settings.js';
@@ -41,12 +42,11 @@ export class Fallback implements SlotListener {
   readonly resync: Resync;
   readonly verdicts: Verdicts;
   readonly spentMarks: SpentMarks;
+  /** Only with `inDoubt: 'dedupe'`. */
+  readonly receipts: Receipts | undefined;
   readonly #bases: Bases;
   readonly #parts: FallbackParts;
   readonly #refilling = new Set<Node>();
-  /** With `inDoubt: 'dedupe'`: the mark of each slot that has been written to. */
-  readonly #sentMarks: Map<number, Bytes> | undefined;
-  #sequence = 0;
   #attached = false;
   #upkeep: Promise<void> | undefined;
 
@@ -57,7 +57,7 @@ export class Fallback implements SlotListener {
     const shared = { topology, router, memory, backlog, states };
     this.#parts = parts;
     this.#bases = new Bases({ ...shared, maxAge, maxBytes: settings.baseValueBytes });
-    this.#sentMarks = settings.inDoubt === 'dedupe' ? new Map() : undefined;
+    this.receipts = settings.inDoubt === 'dedupe' ? new Receipts() : undefined;
     this.backlog = backlog;
     this.states = states;
     this.verdicts = new Verdicts(settings.conflict, backlog, memory, emit);
@@ -124,21 +124,15 @@ export class Fallback implements SlotListener {
     if (state === DEGRADED) this.localTier.unthrottle(slot);
     if (state !== HEALTHY) return;
     this.backlog.lifetimes.forget(slot);
+    if (this.#parts.router.lanes.inFlight[slot] === 0) this.receipts?.releaseAll(slot);
     this.localTier.release(slot);
     this.#parts.onProgress();
   }
 
-  /** With `inDoubt: 'dedupe'`, has Redis record a number with the write. */
-  number(request: Request): void {
+  markForReceipt(request: Request): void {
     const { journal } = this.backlog;
-    if (!this.#sentMarks || !journal || !canDedupe(request)) return;
-    const journey = request.travel();
-    journey.mark = this.#sentMarks.get(request.slot);
-    if (journey.mark === undefined) {
-      journey.mark = sentMark(journal.id, request.slot);
-      this.#sentMarks.set(request.slot, journey.mark);
-    }
-    journey.sequence = ++this.#sequence;
+    if (this.receipts && journal && canDedupe(request))
+      request.travel().mark = this.receipts.markOf(journal.id, request.slot);
   }
 
   /** The keys that are known to exist on the chosen slots, with their types, leaving out what a master can list. */
@@ -188,7 +182,7 @@ export class Fallback implements SlotListener {
 
   /** Removes what this process keeps in Redis. No more writes may follow. */
   removeMarks(): Promise<void> {
-    for (const [slot, mark] of this.#sentMarks ?? []) this.spentMarks.add(mark, slot, this.#sequence);
+    for (const [slot, mark] of this.receipts?.marks() ?? []) this.spentMarks.add(mark, slot);
     return this.spentMarks.remove();
   }
 

@@ -12,6 +12,7 @@ import type { Request } from '../routing/request.js';
 import type { Backlog } from './backlog.js';
 import type { Bases } from './bases.js';
 import { localCommandOf } from './local-support.js';
+import { hasReceipt } from './receipts.js';
 
 /** A record's checksum, slot, times and field names. */
 const RECORD_OVERHEAD = 160;
@@ -60,7 +61,7 @@ export function runLocally(request: Request, entries: Entry[], parts: RunParts):
 
   // Redis is known to have this write already, so it is journaled, but tried only on a copy.
   const sent = journey?.doubted && journey.mark ? journey.sequence : undefined;
-  const included = sent !== undefined && entries.some((entry) => sent <= (bases.includedWrites.get(entry) ?? 0));
+  const included = sent !== undefined && entries.some((entry) => hasReceipt(bases.receipts.get(entry) ?? '', sent));
   const working = included ? entries.map(copyOf) : entries;
   const before = request.write && !included ? noteBefore(entries, isBlind(request), backlog) : [];
   const byKey = working.length > 1 ? new Map(working.map((entry) => [entry.key, entry])) : undefined;

@@ -14,7 +14,7 @@ export function replayMark(origin: string, slot: number): Bytes {
   return `${MARK_PREFIX}{${tagOf(slot)}}:${origin}`;
 }
 
-/** With `inDoubt: 'dedupe'`, holds the number of the last write that a process sent straight to the slot. */
+/** With `inDoubt: 'dedupe'`, holds the receipts of the writes that a process sent straight to the slot. */
 export function sentMark(origin: string, slot: number): Bytes {
   return `${replayMark(origin, slot)}:sent`;
 }
@@ -22,7 +22,9 @@ export function sentMark(origin: string, slot: number): Bytes {
 /** A late removal must not take away the mark of a newer batch. */
 const REMOVE = scriptOf(`
 local stored = redis.call('GET', KEYS[1])
-if stored and tonumber(string.match(stored, '^%d+')) <= tonumber(ARGV[1]) then redis.call('DEL', KEYS[1]) end
+if stored and (ARGV[1] == '' or tonumber(string.match(stored, '^%d+')) <= tonumber(ARGV[1])) then
+  redis.call('DEL', KEYS[1])
+end
 `);
 
 const CHUNK = 128;
@@ -32,7 +34,7 @@ export class SpentMarks {
   readonly #topology: Topology;
   readonly #router: Router;
   readonly #backlog: Backlog;
-  readonly #marks = new Map<Bytes, { slot: number; through: number }>();
+  readonly #marks = new Map<Bytes, { slot: number; through: number | undefined }>();
   #removing: Promise<void> = Promise.resolve();
 
   constructor(topology: Topology, router: Router, backlog: Backlog) {
@@ -41,7 +43,8 @@ export class SpentMarks {
     this.#backlog = backlog;
   }
 
-  add(mark: Bytes, slot: number, through: number): void {
+  /** `through` is the last record that a replay mark guards. */
+  add(mark: Bytes, slot: number, through?: number): void {
     this.#marks.set(mark, { slot, through });
   }
 
@@ -64,7 +67,7 @@ export class SpentMarks {
       const removals = due.slice(start, start + CHUNK).map(async ([mark, spent]) => {
         const owner = this.#topology.owners[spent.slot];
         if (!owner || !isDue(spent.slot)) return;
-        await this.#router.ask(owner, Request.script(REMOVE, [mark], [`${spent.through}`], spent.slot));
+        await this.#router.ask(owner, Request.script(REMOVE, [mark], [`${spent.through ?? ''}`], spent.slot));
         if (this.#marks.get(mark) === spent) this.#marks.delete(mark);
       });
       await Promise.allSettled(removals);

@@ -1,9 +1,10 @@
 import { scriptOf } from '../commands/script.js';
+import { CELL_WIDTH, CELLS } from './receipts.js';
 
 /**
  * Applies a batch of one journal's records to one slot, together with the slot's high-water mark.
  *
- * KEYS: the mark, the key of deduplicated writes (or the mark again), then every key that the batch writes.
+ * KEYS: the mark, the receipts of deduplicated writes (or the mark again), then every key that the batch writes.
  * ARGV: the batch as JSON; the mark's TTL; the conflict policy (`local`, `remote` or `ask`); and for `ask`, the
  * winners decided so far, as JSON by `seq:index:hash`.
  *
@@ -31,7 +32,11 @@ if stored then
     end
   end
 end
-local sent = KEYS[2] ~= KEYS[1] and tonumber(call('GET', KEYS[2]) or '0') or 0
+local receipts = KEYS[2] ~= KEYS[1] and call('GET', KEYS[2]) or ''
+local function has_receipt(number)
+  local offset = number % ${CELLS} * ${CELL_WIDTH}
+  return string.sub(receipts, offset + 1, offset + ${CELL_WIDTH}) == string.format('%0${CELL_WIDTH}.0f', number)
+end
 
 -- Proves that the mark can be written before anything else is. Redis also checks memory at a script's first write.
 local last = math.max(mark, batch[#batch][1])
@@ -110,7 +115,7 @@ local function replay()
   for position = 1, #batch do
     local record = batch[position]
     if record[1] > mark then
-      if record[2] == 0 or record[2] > sent then
+      if record[2] == 0 or not has_receipt(record[2]) then
         local conflicts, lost = find_conflicts(record)
         if question then return end
         if not lost then

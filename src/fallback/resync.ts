@@ -177,7 +177,7 @@ export class Resync {
     states.stuck.delete(slot);
     const ours = origin === backlog.journal?.id;
     for (const { operations, sent } of records) {
-      if (sent !== undefined && !ours) spentMarks.add(sentMark(origin, slot), slot, Number.MAX_SAFE_INTEGER);
+      if (sent !== undefined && !ours) spentMarks.add(sentMark(origin, slot), slot);
       for (const operation of operations) {
         // Redis may have merged a delta with those of other processes, so our result is no longer its value.
         for (const key of keysOf(operation)) {

@@ -20,9 +20,13 @@ export class Fences {
   onChange: () => void = () => {};
   readonly #open = new Map<Link, ConnectionName>();
   #abandoned: ConnectionName[] = [];
+  /** Connections of dead processes, with the masters on which each has been looked for. */
+  readonly #inherited = new WeakMap<ConnectionName, Set<string>>();
+  readonly #masters: () => string[];
   readonly #onDenied: (error: Error) => void;
 
-  constructor(onDenied: (error: Error) => void) {
+  constructor(masters: () => string[], onDenied: (error: Error) => void) {
+    this.#masters = masters;
     this.#onDenied = onDenied;
   }
 
@@ -34,7 +38,17 @@ export class Fences {
     return this.#abandoned;
   }
 
+  /** Those worth keeping for the next process. `isKnown` says whether a node is still in the cluster. */
+  unfenced(isKnown: (node: string) => boolean): ConnectionName[] {
+    return this.#abandoned.filter((name) => isKnown(name.node) || this.#inherited.has(name));
+  }
+
   inherit(connections: ConnectionName[]): void {
+    for (const name of connections) this.#inherited.set(name, new Set());
+    this.#abandon(connections);
+  }
+
+  #abandon(connections: ConnectionName[]): void {
     this.#abandoned = [...this.#abandoned, ...connections].slice(-MAX_ABANDONED);
     this.onChange();
   }
@@ -51,19 +65,27 @@ export class Fences {
     const name = this.#open.get(link);
     if (!name) return;
     this.#open.delete(link);
-    this.inherit(abandoned ? [name] : []);
+    this.#abandon(abandoned ? [name] : []);
   }
 
   /** Kills the node's abandoned connections. The commands are queued on the link before this returns. */
   async enforce(link: Link): Promise<void> {
-    const due = this.#abandoned.filter(({ node }) => node === link.node.address);
+    const here = link.node.address;
+    // A dead process may have reached the node by another address. Its connection matches nothing on the others.
+    const due = this.#abandoned.filter((name) => name.node === here || this.#inherited.get(name)?.has(here) === false);
     if (due.length === 0) return;
     const kills = due.map(({ id, address }) => link.call('client', 'kill', 'id', id, 'addr', address));
     const refused = (await Promise.allSettled(kills)).find((result) => result.status === 'rejected');
     if (link.closed) return;
     if (refused) this.deny(refused.reason);
-    this.#abandoned = this.#abandoned.filter((name) => !due.includes(name));
-    this.onChange();
+    const masters = this.#masters();
+    const isDone = (name: ConnectionName): boolean => {
+      const searched = this.#inherited.get(name)?.add(here);
+      return name.node === here || (masters.length > 0 && masters.every((master) => searched?.has(master)));
+    };
+    const done = new Set(due.filter(isDone));
+    this.#abandoned = this.#abandoned.filter((name) => !done.has(name));
+    if (done.size > 0) this.onChange();
   }
 
   deny(cause: Error): void {

@@ -5,9 +5,6 @@ import { FallbackError } from '../errors.js';
 import { classifyReply } from './failure.js';
 import type { Journey, Request } from './request.js';
 
-/** How long Redis keeps the sequence number of a process that never came back to remove it. */
-const SEQUENCE_TTL = String(7 * 24 * 3600 * 1000);
-
 const ARRAY_HEADS = Array.from({ length: 64 }, (_, count) => `*${count}\r\n`);
 const BULK_HEADS = Array.from({ length: 1024 }, (_, length) => `$${length}\r\n`);
 
@@ -46,7 +43,7 @@ export function encodeFrame(request: Request, loadedScripts: Set<string>): strin
   if (!isTransaction(journey)) return text + encodePart(request, loadedScripts) + ttl;
   text += MULTI;
   for (const part of request.commands) text += encodePart(part);
-  if (journey.mark) text += encodeCommand(specOf('set'), [journey.mark, `${journey.sequence}`, 'PX', SEQUENCE_TTL]);
+  for (const [name, ...args] of journey.receipt ?? []) text += encodeCommand(specOf(name), args);
   return text + EXEC + ttl;
 }
 
@@ -54,7 +51,7 @@ export function encodeFrame(request: Request, loadedScripts: Set<string>): strin
 export function countReplies(journey: Journey): number {
   const asking = journey.asking ? 1 : 0;
   if (!isTransaction(journey)) return asking + 1;
-  return asking + 2 + (journey.parts?.length ?? 1) + (journey.mark ? 1 : 0);
+  return asking + 2 + (journey.parts?.length ?? 1) + (journey.receipt?.length ?? 0);
 }
 
 function isDenial(reply: Reply | undefined): reply is Error {
@@ -75,8 +72,7 @@ export function decodeFrame(journey: Journey, replies: Reply[]): Reply {
     return new FallbackError('OUTCOME_UNKNOWN', message, { cause: multi });
   }
   if (Array.isArray(last)) {
-    if (journey.mark) last.pop();
-    return journey.parts ? last : (last[0] as Reply);
+    return journey.parts ? last.slice(0, journey.parts.length) : (last[0] as Reply);
   }
   if (!(last instanceof Error)) return last;
 

@@ -25,6 +25,7 @@ export class Lane {
   ownerInDoubt = false;
 
   #bounced: Request[] = [];
+  #bouncedWrites: Map<string, Request[]> | undefined;
   /** Requests in flight that may bounce while a later one runs. */
   readonly #leaders = new Set<Request>();
 
@@ -34,8 +35,18 @@ export class Lane {
 
   bounce(request: Request, delay: number): void {
     this.#bounced.push(request);
+    for (const key of request.write ? request.keys : []) {
+      this.#bouncedWrites ??= new Map();
+      if (!this.#bouncedWrites.get(key)?.push(request)) this.#bouncedWrites.set(key, [request]);
+    }
     this.draining = true;
     this.delay = Math.max(this.delay, delay);
+  }
+
+  /** The earlier writes to its keys that had bounced when Redis ran this one. */
+  overtakenBy({ keys, order }: Request): Request[] {
+    const bounced = this.#bouncedWrites;
+    return bounced ? keys.flatMap((key) => bounced.get(key) ?? []).filter((earlier) => earlier.order < order) : [];
   }
 
   /** Ends the draining by putting what bounced back in its place. */
@@ -45,6 +56,7 @@ export class Lane {
     while ((this.held.peek()?.order ?? Number.POSITIVE_INFINITY) < newest) requests.push(this.held.shift() as Request);
     for (const request of requests.sort((a, b) => b.order - a.order)) this.held.unshift(request);
     this.#bounced = [];
+    this.#bouncedWrites = undefined;
     this.draining = false;
   }
 
@@ -67,11 +79,10 @@ export class Lane {
     const has = (key: string): boolean => lookup?.has(key) ?? keys.includes(key);
     for (const leader of this.#leaders) {
       if (!leader.write && !request.write) continue;
-      const shareMark = leader.journey?.mark !== undefined && request.journey?.mark !== undefined;
-      if (!shareMark && !leader.keys.some(has)) continue;
+      if (!leader.keys.some(has)) continue;
       // A migrating master bounces a request when any of its keys has gone. A follower that needs all those keys
       // too is bounced with it, and so stays behind.
-      const staysBehind = leader.keys.every(has) && (shareMark || !leader.journey?.mark);
+      const staysBehind = leader.keys.every(has) && (!leader.journey?.mark || request.journey?.mark !== undefined);
       if (!staysBehind || this.ownerInDoubt || leader.journey?.asking) return true;
     }
     return false;

@@ -158,10 +158,16 @@ export class Node implements Address {
   async #prepareShared(): Promise<Link> {
     const { settings } = this.#context;
     const link = await this.openLink();
+    let refusal: Error | undefined;
     try {
       const [tracking, run] = await Promise.all([
         settings.tracking && startTracking(link, this.#context),
         settings.detectRestarts ? readRun(link) : undefined,
+        // A master that has just restarted stops refusing in mid-batch, which would reorder what we send.
+        this.outage ??
+          probe(link, this.sampleSlot, settings.standalone).catch((error) => {
+            refusal = error;
+          }),
       ]);
       if (link.closed) throw networkError('ECONNRESET', 'The server closed the connection');
       if (run?.beganEmpty && this.#runId !== undefined && run.id !== this.#runId) this.restartedEmpty = true;
@@ -174,6 +180,7 @@ export class Node implements Address {
     this.#link = link;
     this.#linkOpenedAt = now();
     if (this.role === 'replica') link.call('readonly').catch(ignore);
+    if (refusal) this.markDown(refusal);
     for (const request of this.#waiting.splice(0)) {
       // It may have timed out while it waited, and a rejected write must never be applied.
       if (request.settled) lose(request, closedError());

@@ -55,9 +55,10 @@ export class Journey {
   blocking = false;
   /** EXEC after WATCH. */
   guarded = false;
-  /** The key in which Redis records `sequence` together with this write. */
+  /** The key in which Redis records `sequence` together with this write, and the commands that do it. */
   mark: Bytes | undefined;
   sequence = 0;
+  receipt: [name: string, ...args: Bytes[]][] | undefined;
   /** An earlier attempt left and got no reply. */
   doubted = false;
   /** The node that an ASK named for the next attempt. */

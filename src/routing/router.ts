@@ -3,6 +3,7 @@ import type { Reply } from '../commands/reply.js';
 import { FallbackError } from '../errors.js';
 import { classifyReply, describeOutage, isClusterDown, isConfigurationFault, type Redirect } from './failure.js';
 import { notStandaloneError } from './handshake.js';
+import type { Lane } from './lane.js';
 import { type Dispatcher, Lanes } from './lanes.js';
 import type { Link } from './link.js';
 import { type Node, queueFullError } from './node.js';
@@ -16,6 +17,8 @@ export interface Tiers {
   readonly diverted: Uint8Array;
   divert(request: Request): void;
   beforeSend(request: Request): void;
+  /** A write with a mark is no longer in flight, whatever became of it. */
+  onLanded(request: Request): void;
   /** Redis's last word on a request, just before the caller gets it. */
   onReply(request: Request, reply: Reply, link: Link): void;
   /** A write left and got no reply. */
@@ -145,7 +148,7 @@ export class Router implements Dispatcher {
     return {
       onReply: (request, reply, ascii, link) => {
         const { slot } = request;
-        if (manner === 'ordered') this.lanes.land(request);
+        if (manner === 'ordered') this.#land(request);
         if (!(reply instanceof Error && this.#recover(request, reply, link, manner))) {
           this.#finish(request, reply, ascii, link);
         }
@@ -153,25 +156,39 @@ export class Router implements Dispatcher {
         if (request.slot !== slot) this.lanes.pump(request.slot);
       },
       onLost: (request, cause) => {
-        if (manner === 'ordered') this.lanes.land(request);
+        if (manner === 'ordered') this.#land(request);
         this.#onLost(request, cause, manner);
         if (request.slot >= 0) this.lanes.pump(request.slot);
       },
     };
   }
 
+  #land(request: Request): void {
+    this.lanes.land(request);
+    if (request.journey?.mark !== undefined) this.#tiers.onLanded(request);
+  }
+
   #finish(request: Request, reply: Reply, ascii: boolean, link: Link): void {
-    const { journey } = request;
-    if (journey !== undefined) {
-      const served = !(reply instanceof Error);
-      const lane = this.lanes.get(request.slot);
-      if (lane && served && !journey.asking) lane.ownerInDoubt = false;
-      if (lane && served && journey.heldAt > 0 && journey.keys) lane.stuckSince = 0;
-      if (request.spec.name === 'watch' && served) journey.session?.watched(link);
-    }
+    const lane = request.slot < 0 ? undefined : this.lanes.get(request.slot);
+    if (lane !== undefined && !(reply instanceof Error)) this.#onServed(request, lane, link);
     this.counters.redisCalls++;
     this.#tiers.onReply(request, reply, link);
     request.answer(reply, ascii);
+  }
+
+  #onServed(request: Request, lane: Lane, link: Link): void {
+    const { journey, slot } = request;
+    if (!journey?.asking) lane.ownerInDoubt = false;
+    if (journey?.heldAt && (journey.keys || journey.mark)) lane.stuckSince = 0;
+    if (request.spec.name === 'watch') journey?.session?.watched(link);
+    // A refusal such as CLUSTERDOWN can end between two commands of one batch.
+    for (const earlier of request.write ? lane.overtakenBy(request) : []) {
+      const node = link.node.address;
+      const message =
+        `${node} refused ${earlier.title} for slot ${slot} and then ran a later write to the same key. ` +
+        'It is not sent again, as it would land out of order.';
+      earlier.fail(new FallbackError('SLOT_UNAVAILABLE', message, { slot, node }));
+    }
   }
 
   /** Acts on an error reply. Returns false if it is the caller's to see. */

@@ -66,7 +66,10 @@ export class Topology extends EventEmitter<TopologyEvents> implements NodeContex
     this.settings = settings;
     this.report = report;
     this.dialer = new Dialer(settings);
-    this.fences = new Fences((error) => report('fence', error));
+    this.fences = new Fences(
+      () => this.masters.map(({ address }) => address),
+      (error) => report('fence', error),
+    );
     this.#discovery = new Discovery(settings, this.dialer);
     this.slotCount = settings.standalone ? 1 : HASH_SLOTS;
     this.owners = new Array<Node | undefined>(this.slotCount).fill(undefined);

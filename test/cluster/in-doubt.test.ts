@@ -69,6 +69,23 @@ describe('a write whose reply is lost', () => {
     expect(await server.call('KEYS', '__rcf:*')).toEqual([]);
   });
 
+  it("with inDoubt 'dedupe', is not taken for done because a later one was", async () => {
+    const { server } = context;
+    const options = { fallback: { inDoubt: 'dedupe', timeout: 20_000 } };
+    const { client, proxy, mend } = await redisBehindProxy(server, options);
+    await proxy.dropReplies();
+    await server.call('CONFIG', 'SET', 'min-replicas-to-write', 1);
+    const refused = client.incrby('n', 10);
+    await waitFor(async () => (await server.call('INFO', 'errorstats')).includes('NOREPLICAS'));
+    await server.call('CONFIG', 'SET', 'min-replicas-to-write', 0);
+    const ran = client.incr('n');
+    await waitFor(() => server.call('GET', 'n'));
+    proxy.refuse();
+    await Promise.all([refused, ran]);
+    await mend();
+    expect(await server.call('GET', 'n')).toBe('11');
+  });
+
   it("with inDoubt 'dedupe', keeps counts exact through connections that are reset under load", async () => {
     const { server } = context;
     const { client, proxy } = await redisBehindProxy(server, { fallback: { inDoubt: 'dedupe', durability: 'write' } });

@@ -127,15 +127,15 @@ describe('apps on one server', () => {
     const { server } = context;
     const [proxy, dir] = [await newProxy(server), newFolder()];
     const target = { host: proxy.host, port: proxy.port };
-    const first = startApp(target, { dir, timeout: 300 });
+    const first = startApp(target, { dir, name: 'app', timeout: 300 });
     await first.call('ping');
     await proxy.blackhole();
     await first.call('set', 'b', 'old');
     await first.call('set', 'b', 'new');
     await first.kill();
 
-    proxy.passNewConnections();
-    await newRedis(proxy, { fallback: { dir } }).whenSynced();
+    // The successor reaches the server by another address.
+    await newRedis(server, { fallback: { dir, name: 'app' } }).whenSynced();
     await proxy.restore();
     await waitFor(async () => (await server.call('INFO', 'clients')).includes('connected_clients:2\r'));
     expect(await server.call('GET', 'b')).toBe('new');
