@@ -36,10 +36,7 @@ interface Key {
 
 export function judge(facts: Facts): Judgement {
   const newest = newestDirectWrites(facts.calls);
-  const violations = [
-    ...judgeApps(facts),
-    ...facts.calls.flatMap((call) => judgeOutcome(call, facts.migrations, newest) ?? []),
-  ];
+  const violations = [...judgeApps(facts), ...facts.calls.flatMap((call) => judgeOutcome(call, facts, newest) ?? [])];
   const byToken = new Map(facts.calls.map((call) => [call.token, call]));
   const keys = readKeys(facts, byToken, violations);
   const survivors = new Set<Call>();
@@ -106,14 +103,15 @@ function newestDirectWrites(calls: Call[]): Map<Incarnation, Map<string, number>
 
 function judgeOutcome(
   call: Call,
-  migrations: MigrationSpan[],
+  { migrations, timeline }: Facts,
   newest: Map<Incarnation, Map<string, number>>,
 ): Violation | undefined {
   const { error, incarnation, calledAt, settledAt = incarnation.endedAt } = call;
   if (settledAt - calledAt >= HANG_LIMIT) return violationBy('hung', call, `waited ${settledAt - calledAt} ms`);
   if (!error) return undefined;
   // Redis can refuse one write of a pipeline and run the next. Sending the first again would reorder them.
-  const overtaken = call.index < (newest.get(incarnation)?.get(call.key) ?? 0);
+  const overtaken =
+    call.index < (newest.get(incarnation)?.get(call.key) ?? 0) && timeline.refusalEndedBetween(calledAt, settledAt);
   if (overtaken && error.code === 'SLOT_UNAVAILABLE' && error.message.includes('later write')) return undefined;
   const mayFail = !incarnation.dedupe && call.kind !== 'read';
   if (mayFail && error.code === 'OUTCOME_UNKNOWN') return undefined;

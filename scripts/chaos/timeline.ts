@@ -3,6 +3,7 @@ const SIGNS = {
   promoted: /^(Failover election won|Taking over the (master|primary))/,
   demoted: /Reconfiguring myself as a replica/,
   followed: /^(Synchronization with replica .* succeeded|Partial resynchronization request from .* accepted)/,
+  resumed: /^Cluster state changed: ok/,
   left: /^Connection with replica .* lost/,
 };
 
@@ -33,11 +34,21 @@ export class Timeline {
     return this.#changes.some((change) => change.port === port && change.kind === 'demoted' && change.time >= time);
   }
 
+  /** Whether some node went from refusing writes to taking them. */
+  refusalEndedBetween(from: number, to: number): boolean {
+    return this.#changes.some(
+      ({ kind, time }) => (kind === 'resumed' || kind === 'promoted') && time >= from && time <= to,
+    );
+  }
+
   /** Whether the node was its shard's rightful master, with no replica that a client could have waited for. */
   ledAlone(port: number, time: number): boolean {
     const shard = this.#shards.find((ports) => ports.includes(port)) ?? [];
     const past = this.#changes.filter((change) => change.time <= time && shard.includes(change.port));
     const leader = past.findLast(({ kind }) => kind === 'promoted')?.port ?? shard[0];
-    return leader === port && past.findLast((change) => change.port === port)?.kind !== 'followed';
+    return (
+      leader === port &&
+      past.findLast((change) => change.port === port && change.kind !== 'resumed')?.kind !== 'followed'
+    );
   }
 }

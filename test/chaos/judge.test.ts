@@ -174,11 +174,13 @@ test('a dedupe app gets no error, and other transactions give up only on a long 
   expect(verdict(calls, undefined, during(calls[0].slot + 1, 1700))).toEqual(['error']);
 });
 
-test('a write may be refused as overtaken only if Redis ran a later one to its key', () => {
+test('a write may be refused as overtaken only if a refusal ended and Redis ran a later one to its key', () => {
   const calls = callsOf('list', ['SLOT_UNAVAILABLE', 'redis', 'SLOT_UNAVAILABLE']);
   for (const { error } of calls) if (error) error.message = 'A later write to the key has run.';
-  expect(verdict(calls.slice(0, 2), tokens(calls[1]))).toEqual([]);
-  expect(verdict(calls.slice(1), tokens(calls[1]))).toEqual(['error']);
+  const timeline = timelineOf(logLine(OLD, 0, 'Cluster state changed: ok'));
+  expect(verdict(calls.slice(0, 2), tokens(calls[1]), { timeline })).toEqual([]);
+  expect(verdict(calls.slice(0, 2), tokens(calls[1]))).toEqual(['error']);
+  expect(verdict(calls.slice(1), tokens(calls[1]), { timeline })).toEqual(['error']);
 });
 
 test("an app's own failures and what the folder still holds are violations", () => {
