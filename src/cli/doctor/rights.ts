@@ -32,6 +32,7 @@ const NEEDS: Need[] = [
   },
   { level: 'problem', otherwise: 'calls fail while a slot migrates', commands: ['asking'], only: 'cluster' },
   { level: 'warning', otherwise: 'a replay does not wait for replicas', commands: ['info', 'wait 0 0'] },
+  { level: 'warning', otherwise: "inDoubt: 'dedupe' cannot be used", commands: ['setrange KEY 0 0'] },
   { level: 'warning', otherwise: 'probes learn less of a node', commands: ['ping'] },
   { level: 'warning', otherwise: 'probes learn less of a node', commands: ['cluster|info'], only: 'cluster' },
   { level: 'warning', otherwise: BASE, commands: ['readonly', 'type KEY', 'strlen KEY', 'mget KEY'], only: 'cluster' },
