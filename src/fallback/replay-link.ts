@@ -1,13 +1,14 @@
 import { now } from '../clock.js';
-import { isReplyError } from '../commands/reply.js';
+import { isReplyError, type Reply } from '../commands/reply.js';
 import type { Link } from '../routing/link.js';
 import type { Node } from '../routing/node.js';
 import { closedError, ignore } from '../routing/request.js';
+import { atMost } from '../routing/stopwatch.js';
 import type { Topology } from '../routing/topology.js';
 import type { Backlog } from './backlog.js';
 
-/** How long a count of live replicas is believed, so that one frozen replica does not slow every batch. */
-const REPLICA_COUNT_LIFETIME = 2000;
+/** After replicas have missed a wait, they are not waited for again this long, so that they do not slow every batch. */
+const LAGGARD_REST = 2000;
 
 /** A master's connection for replay. It is not the shared link, because WAIT would hold up healthy slots. */
 export class ReplayLink {
@@ -17,8 +18,7 @@ export class ReplayLink {
   readonly #waitForReplicas: number;
   #link: Promise<Link> | undefined;
   #liveReplicas = 0;
-  #countedAt = 0;
-  #verified: Promise<void> | undefined;
+  #restUntil = 0;
 
   constructor(node: Node, topology: Topology, backlog: Backlog, waitForReplicas: number) {
     this.#node = node;
@@ -42,34 +42,46 @@ export class ReplayLink {
     return link;
   }
 
-  /** Waits, within bounds, until what the link has written would survive a failover. */
+  /** Waits, within bounds, until what the link has written would survive a failover. Throws if it surely would not. */
   async confirm(link: Link): Promise<void> {
-    if (this.#waitForReplicas === 0) return;
-    if (now() - this.#countedAt > REPLICA_COUNT_LIFETIME) await this.#countReplicas(link);
-    const wanted = Math.min(this.#waitForReplicas, this.#liveReplicas);
-    const patience = `${Math.ceil(this.#topology.settings.timeout / 2)}`;
-    const confirmed =
-      wanted === 0 ? 0 : Number(await link.call('wait', `${wanted}`, patience).catch((e) => this.#refused(e)));
+    const required = this.#waitForReplicas;
+    if (required === 0) return;
+    const listed = this.#topology.replicasOf(this.#node);
+    const patience = Math.ceil(this.#topology.settings.timeout / 2);
+    if (this.#liveReplicas < required && now() > this.#restUntil) await this.#countReplicas(link, listed);
+    const wanted = Math.min(required, this.#liveReplicas);
+    const reply = wanted > 0 && (await link.call('wait', `${wanted}`, `${patience}`).catch((e) => this.#refused(e)));
+    const confirmed = Number(reply);
     if (confirmed < wanted) {
       this.#liveReplicas = confirmed;
-      this.#countedAt = now();
-      this.#verified = undefined;
+      this.#restUntil = now() + LAGGARD_REST;
       const message = `Only ${confirmed} of ${wanted} replicas of ${this.#node.address} confirmed a replayed batch in time`;
       this.#topology.report('resync', new Error(message));
     }
-    // A master whose replicas do not follow may have been replaced without knowing it yet. The map will tell.
-    if (confirmed < Math.min(this.#waitForReplicas, this.#topology.replicasOf(this.#node).length)) {
-      this.#verified ??= this.#topology.refresh().catch(ignore);
-      await this.#verified;
-    }
+    if (confirmed < listed.length && confirmed < required) await this.#ruleOutSuccessor(listed, patience);
   }
 
-  async #countReplicas(link: Link): Promise<void> {
+  /** One that is still in its first sync counts: that is how replicas are just after a failover. */
+  async #countReplicas(link: Link, listed: Node[]): Promise<void> {
     const info = await link.call('info', 'replication').catch((error) => this.#refused(error));
-    const listed = this.#topology.replicasOf(this.#node).length;
-    this.#liveReplicas = typeof info === 'string' ? (info.match(/state=online/g)?.length ?? 0) : listed;
-    this.#countedAt = now();
-    this.#verified = undefined;
+    this.#liveReplicas = typeof info === 'string' ? (info.match(/^slave\d+:/gm)?.length ?? 0) : listed.length;
+    if (listed.length === 0) this.#restUntil = now() + LAGGARD_REST;
+  }
+
+  /** A master whose replicas do not follow may have been replaced. At first only its successor knows. */
+  async #ruleOutSuccessor(replicas: Node[], patience: number): Promise<void> {
+    let successor: Node | undefined;
+    const questions = replicas
+      .filter(({ usable, connected }) => usable || connected)
+      .map(async (replica) => {
+        // HELLO gives the role, and no ACL denies it.
+        const hello = (await replica.call('hello')) as Reply[];
+        if (hello[hello.indexOf('role') + 1] === 'master') successor = replica;
+      });
+    await atMost(patience, Promise.allSettled(questions));
+    if (!successor) return;
+    this.#topology.refreshSoon();
+    throw new Error(`${successor.address} has taken its place`);
   }
 
   /** A server that denies INFO or WAIT must not stop the replay. A lost link does. */

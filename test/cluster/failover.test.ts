@@ -125,6 +125,28 @@ describe('a client that is cut off from a master', () => {
     expect((await callsOf(master, 'wait')) > before).toBe(waits);
   });
 
+  it('keeps a batch that a master took without knowing that it had been replaced', async () => {
+    const { master, replica } = await shardOf(A);
+    const { client, network } = await clusterBehindProxies(context.cluster, { fallback: { timeout: 200 } });
+    const problems = record(client, 'backgroundError');
+    network.proxyOf(master).refuse();
+    await untilState(client, A, 'degraded');
+    await client.incr(`${A}n`);
+
+    // The others drop the PONG that announces the takeover, and so learn of it only from the next routine PING.
+    const others = context.cluster.nodes.filter((node) => node !== replica);
+    const filter = (type) => Promise.all(others.map((node) => node.call('DEBUG', 'DROP-CLUSTER-PACKET-FILTER', type)));
+    await filter(1);
+    await replica.call('CLUSTER', 'FAILOVER', 'TAKEOVER');
+    await network.proxyOf(master).restore();
+    await waitFor(
+      () => problems.some(({ error }) => error.message.includes('taken its place')) || !client.stats().pending.writes,
+    );
+    await filter(-1);
+    await client.whenSynced({ timeout: 20_000 });
+    expect(await replica.call('GET', `${A}n`)).toBe('1');
+  });
+
   it('bounds the wait for a replica that has frozen, and says so', async () => {
     const { master, replica } = await shardOf(A);
     const { client, network } = await clusterBehindProxies(context.cluster);
