@@ -8,6 +8,6 @@ export function now(): number {
 }
 
 /** How far the system's time has been moved since this process started, to the second. */
-export function wallClockShift(): number {
-  return Math.round((Date.now() - now()) / 1000) * 1000 || 0;
+export function wallClockShift(time = now()): number {
+  return Math.round((Date.now() - time) / 1000) * 1000 || 0;
 }

@@ -1,5 +1,5 @@
 import { hash } from 'node:crypto';
-import { type Bytes, toBuffer } from './bytes.js';
+import { type Bytes, isAscii, toBuffer } from './bytes.js';
 
 /** A Lua script whose source is at hand, so that a node that lacks it can be sent it. */
 export interface Script {
@@ -9,7 +9,7 @@ export interface Script {
 }
 
 export function sha1(bytes: Bytes): string {
-  return hash('sha1', toBuffer(bytes));
+  return hash('sha1', isAscii(bytes) ? bytes : toBuffer(bytes));
 }
 
 export function scriptOf(source: Bytes, readOnly = false): Script {

@@ -17,6 +17,8 @@ export class Backlog {
   /** Rises when records appear or vanish other than by append and replay. What was built from them is then stale. */
   generation = 1;
   failedAppends = 0;
+  /** How far the system's time had been moved at the last `stamp`. */
+  shift = 0;
 
   readonly #settings: FallbackSettings;
   readonly #topology: Topology;
@@ -84,7 +86,9 @@ export class Backlog {
 
   /** The time for a new record. No two are equal, so that they also give the order. */
   stamp(): number {
-    this.#lastAt = Math.max(Math.round(now() * 1000), this.#lastAt + 1);
+    const time = now();
+    this.shift = wallClockShift(time);
+    this.#lastAt = Math.max(Math.round(time * 1000), this.#lastAt + 1);
     return this.#lastAt / 1000;
   }
 
@@ -99,8 +103,7 @@ export class Backlog {
   }
 
   append(draft: Draft, done: (error?: Error) => void): void {
-    const shift = wallClockShift();
-    if (shift !== 0) draft.shift = shift;
+    if (this.shift !== 0) draft.shift = this.shift;
     (this.journal as Journal).append(draft, (error) => {
       if (error) this.failedAppends++;
       else this.lifetimes.note(draft);

@@ -1,4 +1,3 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
 import { now } from '../clock.js';
 import type { Bytes } from '../commands/bytes.js';
 import { keysOf, replacesValue, type Snapshot } from '../commands/operation.js';
@@ -8,6 +7,7 @@ import { applyOperation } from '../local/commands.js';
 import { Entry } from '../local/entry.js';
 import type { Memory } from '../local/memory.js';
 import { fromSnapshot } from '../local/snapshot.js';
+import { background } from '../pacer.js';
 import type { Node } from '../routing/node.js';
 import { Request } from '../routing/request.js';
 import type { Router } from '../routing/router.js';
@@ -40,8 +40,6 @@ return {kind, redis.call('PTTL', key), redis.call(unpack(read, 3)), marks}
 `,
   true,
 );
-
-const RECORDS_PER_TURN = 2000;
 
 interface Fetched {
   entry: Entry;
@@ -113,8 +111,8 @@ export class Bases {
     const held = memory.peek(key);
     const current = records.length > 0 && held?.trackedBy === -backlog.generation ? held : undefined;
     let entry = fetched?.entry ?? current ?? (records.length > 0 ? new Entry(key) : this.remembered(key, slot));
-    for (const [index, record] of (entry === current ? [] : records).entries()) {
-      if (index % RECORDS_PER_TURN === RECORDS_PER_TURN - 1) await nextTurn();
+    for (const record of entry === current ? [] : records) {
+      if (!background.hasTime()) await background.nextSlice();
       if (fetched && isIncluded(record, fetched.marks)) continue;
       const base = fetched ? undefined : record.bases?.find((snapshot) => snapshot.key === key);
       if (base) entry = fromSnapshot(base);

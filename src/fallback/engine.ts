@@ -3,6 +3,7 @@ import { now } from '../clock.js';
 import type { Reply } from '../commands/reply.js';
 import { FallbackError } from '../errors.js';
 import { Memory } from '../local/memory.js';
+import { forEachSliced } from '../pacer.js';
 import { Deadlines } from '../routing/deadlines.js';
 import type { Link } from '../routing/link.js';
 import { closedError, type Request } from '../routing/request.js';
@@ -15,7 +16,8 @@ import { Remember } from './remember.js';
 import type { EngineSettings } from './settings.js';
 
 const TICK = 1000;
-const SWEPT_PER_TICK = 10_000;
+/** Ten thousand entries, in steps. */
+const SWEEPS_PER_TICK = new Array<number>(50).fill(200);
 /** A caller that loops on reads from memory must let the event loop bring in invalidations. */
 const SERVED_PER_TURN = 16_384;
 /** The same background error is reported once in this time. */
@@ -168,7 +170,7 @@ export class Engine implements Tiers {
 
   #tick(): void {
     this.#remember?.tick();
-    this.memory.sweep(now(), SWEPT_PER_TICK);
+    void forEachSliced(SWEEPS_PER_TICK, (limit) => this.memory.sweep(now(), limit));
     this.fallback?.tick();
     this.#onProgress();
   }

@@ -17,7 +17,7 @@ import { Receipts } from './receipts.js';
 import { refill } from './refill.js';
 import { Resync } from './resync.js';
 import type { FallbackSettings, MemorySettings } from './settings.js';
-import { DEGRADED, HEALTHY, type SlotListener, SlotStates } from './slot-states.js';
+import { DEGRADED, HEALTHY, RESYNCING, type SlotListener, SlotStates } from './slot-states.js';
 import { Verdicts } from './verdicts.js';
 
 /** A process that restarts within this time gets its own journal back, and so reads its own writes. */
@@ -75,6 +75,7 @@ export class Fallback implements SlotListener {
       spentMarks: this.spentMarks,
       waitForReplicas: settings.waitForReplicas,
       remember,
+      healthyCalls: () => router.counters.redisCalls,
       onIdle: () => void this.spentMarks.remove(),
     });
     topology.on('owners', (slots) => this.#reconcile(slots));
@@ -94,7 +95,7 @@ export class Fallback implements SlotListener {
   #onHealth(node: Node | undefined): void {
     if (!this.#attached) return;
     if (node?.restartedEmpty && node.usable) void this.#refill(node);
-    if (node?.role !== 'replica') this.states.reconcileAll();
+    if (node?.role !== 'replica') this.states.reconcileOwnedBy(node);
   }
 
   async #refill(node: Node): Promise<void> {
@@ -109,7 +110,7 @@ export class Fallback implements SlotListener {
     this.#refilling.delete(node);
     // A refill that an outage cut short starts again when the node is back.
     node.restartedEmpty = !node.usable;
-    if (this.#attached) this.states.reconcileAll();
+    if (this.#attached) this.states.reconcileOwnedBy(node);
   }
 
   hasBacklog(slot: number): boolean {
@@ -173,7 +174,8 @@ export class Fallback implements SlotListener {
   async #keepUp(): Promise<void> {
     const { backlog, states } = this;
     if (!backlog.journal) await backlog.open();
-    await backlog.journal?.sweep();
+    // Compacting what a replay is about to drop would only slow it down.
+    if (states.count(RESYNCING) === 0) await backlog.journal?.sweep();
     // Holding a dead process's writes without replaying them would let its successor's newer ones go first.
     const canReplay = states.count(DEGRADED) === states.stuck.size;
     await backlog.adopt(canReplay ? ADOPTION_GRACE : Number.POSITIVE_INFINITY);

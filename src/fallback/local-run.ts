@@ -1,4 +1,3 @@
-import { wallClockShift } from '../clock.js';
 import type { Bytes } from '../commands/bytes.js';
 import { keysOf, type Operation, replacesValue, type Snapshot } from '../commands/operation.js';
 import { isReplyError, type Reply, replyError } from '../commands/reply.js';
@@ -67,7 +66,7 @@ export function runLocally(request: Request, entries: Entry[], parts: RunParts):
   const byKey = working.length > 1 ? new Map(working.map((entry) => [entry.key, entry])) : undefined;
   const context: Context = {
     now: backlog.stamp(),
-    wallOffset: wallClockShift(),
+    wallOffset: backlog.shift,
     strict: request.scope.unknownKeys === 'reject',
     entry: (key) => byKey?.get(key) ?? working[0] ?? new Entry(key),
     operations: [],
@@ -86,9 +85,9 @@ export function runLocally(request: Request, entries: Entry[], parts: RunParts):
   }
 
   const { operations } = context;
+  const firstOperationOn = indexByKey(operations, entries.length);
   for (const entry of entries) {
-    const written =
-      operations.length > 0 && (entries.length === 1 || operations.some((step) => touches(step, entry.key)));
+    const written = firstOperationOn(entry.key) !== undefined;
     if (!written && !backlog.hasKey(entry.key)) continue;
     if (written) entry.learnedAt = context.now;
     bases.markCurrent(entry);
@@ -97,21 +96,23 @@ export function runLocally(request: Request, entries: Entry[], parts: RunParts):
   if (operations.length === 0) return { reply, draft: undefined, undo };
 
   const draft: Draft = { slot, at: context.now, operations };
-  const snapshots = before.flatMap(({ snapshot }) => (snapshot && isNeeded(snapshot, operations) ? [snapshot] : []));
-  if (snapshots.length > 0) draft.bases = snapshots;
+  for (const { snapshot } of before) {
+    const first = snapshot && firstOperationOn(snapshot.key);
+    if (!snapshot || !first || replacesValue(first)) continue;
+    draft.bases ??= [];
+    draft.bases.push(snapshot);
+  }
   if (sent !== undefined) draft.sent = sent;
   // Redis may hold this very write, which would look like someone else's.
   if (journey?.doubted) for (const operation of operations) operation.was = undefined;
   return { reply, draft, undo };
 }
 
-function touches(operation: Operation, key: Bytes): boolean {
-  return operation.key === key || (operation.name === 'msetnx' && keysOf(operation).includes(key));
-}
-
-function isNeeded(snapshot: Snapshot, operations: Operation[]): boolean {
-  const first = operations.find((operation) => touches(operation, snapshot.key));
-  return first !== undefined && !replacesValue(first);
+function indexByKey(operations: Operation[], keyCount: number): (key: Bytes) => Operation | undefined {
+  if (keyCount === 1) return () => operations[0];
+  const index = new Map<Bytes, Operation>();
+  for (const operation of operations.toReversed()) for (const key of keysOf(operation)) index.set(key, operation);
+  return (key) => index.get(key);
 }
 
 function copyOf(entry: Entry): Entry {

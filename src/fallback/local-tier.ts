@@ -2,6 +2,7 @@ import { now } from '../clock.js';
 import { isReplyError } from '../commands/reply.js';
 import { FallbackError, toError } from '../errors.js';
 import type { Entry } from '../local/entry.js';
+import { Pacer } from '../pacer.js';
 import { Queue } from '../queue.js';
 import { classifyReply } from '../routing/failure.js';
 import { type Node, queueFullError } from '../routing/node.js';
@@ -14,7 +15,7 @@ import { refusalOf } from './local-support.js';
 import { RESYNCING, type SlotStates } from './slot-states.js';
 
 /** Local replies need no I/O, so a caller that loops on them would otherwise starve probes and healthy slots. */
-const RUNS_PER_TURN = 128;
+const SLICE_MS = 0.4;
 
 /** One slot's requests. They run strictly in turn. */
 class Line {
@@ -29,6 +30,7 @@ class Line {
   /** How many more writes may be journaled before the replay has caught up further. */
   allowance = Number.POSITIVE_INFINITY;
   timer: NodeJS.Timeout | undefined;
+  postponed = false;
 }
 
 export interface LocalTierParts extends Omit<RunParts, 'slotError'> {
@@ -43,23 +45,26 @@ export interface LocalTierParts extends Omit<RunParts, 'slotError'> {
 export class LocalTier {
   calls = 0;
   readonly #parts: LocalTierParts & RunParts;
-  readonly #lines = new Map<number, Line>();
+  readonly #lines: (Line | undefined)[];
   /** Reads that a replica has failed to answer. */
   readonly #unanswered = new WeakSet<Request>();
-  readonly #postponed = new Set<number>();
-  #runs = 0;
+  /** Slots that wait for the next slice of time. */
+  readonly #postponed = new Queue<number>();
+  readonly #pacer = new Pacer(SLICE_MS);
+  #resuming = false;
   #closed = false;
 
   constructor(parts: LocalTierParts) {
+    this.#lines = new Array<Line | undefined>(parts.topology.slotCount).fill(undefined);
     this.#parts = { ...parts, slotError: (code, slot, advice) => this.slotError(code, slot, advice) };
   }
 
   get idle(): boolean {
-    return [...this.#lines.values()].every((line) => line.requests.length + line.forwarded === 0);
+    return this.#lines.every((line) => !line || line.requests.length + line.forwarded === 0);
   }
 
   holdsStranded(slot: number): boolean {
-    return (this.#lines.get(slot)?.stranded ?? 0) > 0;
+    return (this.#lines[slot]?.stranded ?? 0) > 0;
   }
 
   accept(request: Request): void {
@@ -76,12 +81,8 @@ export class LocalTier {
   }
 
   #lineOf(slot: number): Line {
-    let line = this.#lines.get(slot);
-    if (!line) {
-      line = new Line();
-      this.#lines.set(slot, line);
-    }
-    return line;
+    this.#lines[slot] ??= new Line();
+    return this.#lines[slot];
   }
 
   /** Limits new writes while the slot's backlog is replayed, so that it shrinks under any load. */
@@ -92,21 +93,21 @@ export class LocalTier {
 
   /** The replay has stopped, so nobody need wait for it. */
   unthrottle(slot: number): void {
-    if (this.#lines.has(slot)) this.throttle(slot, Number.POSITIVE_INFINITY);
+    if (this.#lines[slot]) this.throttle(slot, Number.POSITIVE_INFINITY);
   }
 
   /** The slot is healthy: whatever still waits goes to Redis, in order. */
   release(slot: number): void {
-    const line = this.#lines.get(slot);
+    const line = this.#lines[slot];
     if (!line) return;
-    this.#lines.delete(slot);
+    this.#lines[slot] = undefined;
     clearTimeout(line.timer);
     if (line.requests.length > 0) this.#parts.router.resume(slot, line.requests.drain());
   }
 
   pump(slot: number): void {
-    const line = this.#lines.get(slot);
-    while (line && !line.loading) {
+    const line = this.#lines[slot];
+    while (line && !line.loading && !line.postponed) {
       const request = line.requests.peek();
       if (!request || (!request.settled && !this.#start(request, line))) return;
       this.#advance(request, line);
@@ -134,7 +135,7 @@ export class LocalTier {
     const refusal = refusalOf(request);
     if (refusal) return this.#refuse(request, line, refusal);
     if (request.write && (line.forwarded > 0 || (line.allowance <= 0 && line.stranded === 0))) return false;
-    if (!this.#takeTurn(slot)) return false;
+    if (!this.#takeTurn(slot, line)) return false;
 
     const askSource = !this.#unanswered.has(request);
     const plainRead = !request.write && !request.journey?.parts && !request.journey?.stranded;
@@ -155,20 +156,24 @@ export class LocalTier {
     return true;
   }
 
-  #takeTurn(slot: number): boolean {
-    if (this.#runs === 0) setImmediate(() => this.#nextTurn());
-    if (this.#runs++ < RUNS_PER_TURN) return true;
-    this.#postponed.add(slot);
+  #takeTurn(slot: number, line: Line): boolean {
+    if (this.#pacer.hasTime()) return true;
+    this.#postponed.push(slot);
+    line.postponed = true;
+    if (!this.#resuming) void this.#resumePostponed();
     return false;
   }
 
-  #nextTurn(): void {
-    this.#runs = 0;
-    for (const slot of this.#postponed) {
-      if (this.#runs >= RUNS_PER_TURN) return;
-      this.#postponed.delete(slot);
+  async #resumePostponed(): Promise<void> {
+    this.#resuming = true;
+    await this.#pacer.nextSlice();
+    for (let slot = this.#postponed.shift(); slot !== undefined; slot = this.#postponed.shift()) {
+      if (!this.#pacer.hasTime()) await this.#pacer.nextSlice();
+      const line = this.#lines[slot];
+      if (line) line.postponed = false;
       this.pump(slot);
     }
+    this.#resuming = false;
   }
 
   /** A resyncing slot will be back in a moment, so a command that needs Redis waits for that, briefly. */
@@ -205,7 +210,7 @@ export class LocalTier {
       }
       this.#unanswered.add(request);
       if (this.#closed) request.fail(closedError());
-      else if (this.#lines.get(slot) !== line || line.loading) router.resume(slot, [request]);
+      else if (this.#lines[slot] !== line || line.loading) router.resume(slot, [request]);
       else line.requests.unshift(request);
     };
     line.forwarded++;
@@ -229,7 +234,7 @@ export class LocalTier {
       wanted.map((each) => (typeof each === 'string' ? bases.load(each, slot, inDoubt) : each)),
     ).catch(toError);
     line.loading = false;
-    if (this.#lines.get(slot) !== line) return;
+    if (this.#lines[slot] !== line) return;
     if (entries instanceof Error) {
       request.fail(entries);
     } else if (version() === began && !request.settled && !this.#outdated(entries, wanted)) {
@@ -287,10 +292,10 @@ export class LocalTier {
 
   close(): void {
     this.#closed = true;
-    for (const line of this.#lines.values()) {
+    for (const line of this.#lines.filter((each) => each !== undefined)) {
       clearTimeout(line.timer);
       for (const request of line.requests.drain()) request.fail(closedError());
     }
-    this.#lines.clear();
+    this.#lines.fill(undefined);
   }
 }

@@ -46,7 +46,8 @@ export class Remember {
     if (key === undefined || command?.learn === undefined || journey?.keys || journey?.asking) return;
     if (command.fixesDeadline(request.args)) return;
     const entry = this.#memory.get(key);
-    request.memo = entry;
+    // An entry made now spares the reply a second search.
+    request.memo = entry ?? this.#memory.create(key);
     request.withTtl = entry === undefined || (entry.known && this.#needsTtl(entry, request.write));
   }
 

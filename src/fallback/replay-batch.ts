@@ -41,7 +41,6 @@ function toStep({ name, key, args, from, was }: Operation, left: number, checked
   const expired = left <= 0;
   const ttl = Number.isFinite(left) ? Math.min(Math.ceil(left), Number.MAX_SAFE_INTEGER) : 0;
   const guard = expired ? -1 : ttl;
-  const flags = name === 'set' ? args.slice(1) : [];
   const unchanged = checked && was !== undefined ? was || '-' : 0;
 
   if (name === 'pexpire' || name === 'persist') {
@@ -52,10 +51,11 @@ function toStep({ name, key, args, from, was }: Operation, left: number, checked
   if (name === 'del') return [0, unchanged, name, key];
   if (name !== 'set') return [guard, name.endsWith('setnx') && !expired ? 'claim' : 0, name, key, ...args];
 
+  const claims = args.includes('NX', 1);
   // A claim that has run out must leave the key's present holder alone.
-  if (expired) return flags.includes('NX') ? [-1, 0, 'exists', key] : [0, unchanged, 'del', key];
-  const check = flags.includes('NX') ? 'claim' : unchanged;
-  if (flags.includes('KEEPTTL')) return [guard, check, name, key, ...args];
+  if (expired) return claims ? [-1, 0, 'exists', key] : [0, unchanged, 'del', key];
+  const check = claims ? 'claim' : unchanged;
+  if (args.includes('KEEPTTL', 1)) return [guard, check, name, key, ...args];
   return ttl > 0 ? [0, check, name, key, ...args, 'PX', `${ttl}`] : [0, check, name, key, ...args];
 }
 
@@ -67,7 +67,7 @@ export function encodeBatch(
   decided: Record<string, string>,
 ): Request {
   const { origin, slot } = batch[0] as JournalRecord;
-  const keys = new Set<Bytes>();
+  const keys: Bytes[] = [];
   const records = batch.map((record) => {
     const { operations } = record;
     // Conflicts are checked before a record runs, so only its first write to a key can have one.
@@ -77,7 +77,7 @@ export function encodeBatch(
       const operation = operations[index] as Operation;
       encoded.push(toStep(operation, lifetimes.deadlineOf(record, index) - time, !written?.has(operation.key)));
       for (const key of keysOf(operation)) {
-        keys.add(key);
+        if (key !== keys.at(-1)) keys.push(key);
         written?.add(key);
       }
     }

@@ -4,6 +4,7 @@ import { isReplyError, replyError } from '../commands/reply.js';
 import { toError } from '../errors.js';
 import type { JournalRecord } from '../journal/record.js';
 import type { Memory } from '../local/memory.js';
+import { forEachSliced, paceFor } from '../pacer.js';
 import { classifyReply } from '../routing/failure.js';
 import type { Link } from '../routing/link.js';
 import type { Node } from '../routing/node.js';
@@ -21,7 +22,7 @@ import type { Verdicts } from './verdicts.js';
 const ROUND_RECORDS = 256;
 const ROUND_SLOTS = 64;
 const ROUND_BYTES = 1024 * 1024;
-/** Rounds under way to one master, so that we prepare one while it applies another. */
+/** Rounds under way to one master, so that we prepare one while it applies another. A busy app leaves room for one. */
 const ROUNDS_AT_ONCE = 3;
 
 export interface ResyncParts {
@@ -35,6 +36,8 @@ export interface ResyncParts {
   waitForReplicas: number;
   /** Whether the memory tier keeps values that have no pending write. */
   remember: boolean;
+  /** Rises while the app is using Redis. */
+  healthyCalls(): number;
   /** No replay is under way or due. */
   onIdle(): void;
 }
@@ -46,6 +49,7 @@ interface Drain {
   readonly urgent: Set<number>;
   readonly waiting: Set<number>;
   workers: number;
+  maxWorkers: number;
 }
 
 /** Replays each slot's backlog, in order, to the master that owns the slot now. */
@@ -73,11 +77,11 @@ export class Resync {
     let drain = this.#drains.get(node);
     if (!drain) {
       const link = new ReplayLink(node, topology, backlog, waitForReplicas);
-      drain = { link, urgent: new Set(), waiting: new Set(), workers: 0 };
+      drain = { link, urgent: new Set(), waiting: new Set(), workers: 0, maxWorkers: 1 };
       this.#drains.set(node, drain);
     }
     drain[urgent ? 'urgent' : 'waiting'].add(slot);
-    if (drain.workers < ROUNDS_AT_ONCE) void this.#work(node, drain);
+    if (drain.workers < drain.maxWorkers) void this.#work(node, drain);
   }
 
   async #work(node: Node, drain: Drain): Promise<void> {
@@ -86,13 +90,20 @@ export class Resync {
     await undefined;
     for (let slots = this.#take(node, drain); slots.length > 0; slots = this.#take(node, drain)) {
       const failures = new Map<number, Error>();
+      const callsBefore = this.#parts.healthyCalls();
       await this.#round(node, drain, slots, failures).catch((error) => {
         for (const slot of slots) failures.set(slot, failures.get(slot) ?? toError(error));
       });
       if (this.#closed) break;
+      const busy = this.#parts.healthyCalls() !== callsBefore;
+      drain.maxWorkers = busy ? 1 : ROUNDS_AT_ONCE;
+      paceFor(busy);
       for (const slot of slots) this.#afterRound(slot, node, failures.get(slot));
+      if (drain.workers > drain.maxWorkers) break;
+      if (drain.workers < drain.maxWorkers && drain.waiting.size > 0) void this.#work(node, drain);
     }
     if (--drain.workers > 0) return;
+    paceFor(true);
     drain.link.close();
     this.#drains.delete(node);
     if (this.idle && !this.#closed) this.#parts.onIdle();
@@ -132,7 +143,7 @@ export class Resync {
     if (batches.length === 0) await new Promise((resolve) => backlog.journal?.afterAppends(resolve));
 
     const results: BatchResult[] = [];
-    const replays = batches.map(async (batch) => {
+    const replay = async (batch: JournalRecord[]): Promise<void> => {
       const { slot } = batch[0] as JournalRecord;
       try {
         const result = await this.#replay(link, batch);
@@ -141,13 +152,15 @@ export class Resync {
       } catch (error) {
         failures.set(slot, toError(error));
       }
-    });
+    };
+    const replays: Promise<void>[] = [];
+    await forEachSliced(batches, (batch) => replays.push(replay(batch)));
     await Promise.all(replays);
     if (results.length === 0) return;
     await drain.link.confirm(link);
     const confirmed = results.filter(({ applied }) => topology.owners[applied[0]?.slot as number] === node);
     await verdicts.settle(confirmed.flatMap(({ notes }) => notes));
-    for (const { applied } of confirmed) this.#drop(applied);
+    await forEachSliced(confirmed, ({ applied }) => this.#drop(applied));
   }
 
   async #replay(link: Link, batch: JournalRecord[]): Promise<BatchResult> {
@@ -180,10 +193,8 @@ export class Resync {
       if (sent !== undefined && !ours) spentMarks.add(sentMark(origin, slot), slot);
       for (const operation of operations) {
         // Redis may have merged a delta with those of other processes, so our result is no longer its value.
-        for (const key of keysOf(operation)) {
-          const kept = remember && replacesValue(operation) && memory.peek(key)?.trackedBy === -backlog.generation;
-          if (!kept && !backlog.hasKey(key)) memory.forget(key);
-        }
+        if (remember && ours && replacesValue(operation)) continue;
+        for (const key of keysOf(operation)) if (!backlog.hasKey(key)) memory.forget(key);
       }
     }
   }

@@ -1,5 +1,6 @@
 import { now } from '../clock.js';
 import { isClusterDown } from '../routing/failure.js';
+import type { Node } from '../routing/node.js';
 import type { Topology } from '../routing/topology.js';
 import { Announcer } from './announcer.js';
 import type { Emit, SlotState } from './events.js';
@@ -90,6 +91,11 @@ export class SlotStates {
       this.#listener.onChange(slot, state);
     }
     if (backlog && !outage) this.#listener.onReplayable(slot);
+  }
+
+  reconcileOwnedBy(node: Node | undefined): void {
+    const { owners } = this.#topology;
+    for (let slot = 0; slot < owners.length; slot++) if (owners[slot] === node) this.reconcile(slot);
   }
 
   reconcileAll(): void {

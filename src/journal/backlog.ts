@@ -48,6 +48,8 @@ export class Entry {
   place: Segment | Body | undefined;
   offset = 0;
   length: number;
+  /** For each of `keys`, the entry before this one that writes it. That one may have left the index since. */
+  earlier: Entry | (Entry | undefined)[] | undefined = undefined;
 
   constructor(draft: Draft, seq: number, length: number) {
     this.seq = seq;
@@ -58,12 +60,21 @@ export class Entry {
     this.deadline = firstValueDeadline(draft);
     this.length = length;
   }
+
+  /** The latest entry before this one that writes the key and is still in the index. */
+  before(key: Bytes): Entry | undefined {
+    let entry: Entry | undefined = this;
+    do entry = Array.isArray(entry.earlier) ? entry.earlier[entry.keys.indexOf(key)] : entry.earlier;
+    while (entry && entry.place === undefined);
+    return entry;
+  }
 }
 
 /** The index of one origin's pending records, by slot and by key, each in order of seq. */
 export class Backlog {
   readonly slots = new Map<number, Deque<Entry>>();
-  readonly #shards: (Map<Bytes, Entry | Deque<Entry>> | undefined)[] = new Array(KEY_SHARDS).fill(undefined);
+  /** Each key's latest entry. */
+  readonly #shards: (Map<Bytes, Entry> | undefined)[] = new Array(KEY_SHARDS).fill(undefined);
   #oldest: Entry | undefined;
   writes = 0;
   bytes = 0;
@@ -72,8 +83,8 @@ export class Backlog {
     const queue = this.slots.get(entry.slot);
     if (queue) queue.push(entry);
     else this.slots.set(entry.slot, new Deque([entry]));
-    if (typeof entry.keys === 'string') this.#link(entry.keys, entry);
-    else for (const key of entry.keys) this.#link(key, entry);
+    const { keys } = entry;
+    entry.earlier = typeof keys === 'string' ? this.#link(keys, entry) : keys.map((key) => this.#link(key, entry));
     if (!queue && this.#oldest && entry.at < this.#oldest.at) this.#oldest = entry;
     this.writes++;
     this.bytes += entry.length;
@@ -84,6 +95,8 @@ export class Backlog {
     if (typeof entry.place !== 'string') entry.place.pendingBytes -= entry.length;
     entry.place = undefined;
     const queue = this.slots.get(entry.slot);
+    // With nothing before it in the index, it need not keep the dropped entries before it alive.
+    if (queue?.first === entry) entry.earlier = undefined;
     queue?.remove(entry);
     if (queue?.length === 0) this.slots.delete(entry.slot);
     if (typeof entry.keys === 'string') this.#unlink(entry.keys, entry);
@@ -103,10 +116,8 @@ export class Backlog {
 
   /** The key's entries, newest first, back to the last one that replaces its value. */
   history(key: Bytes): Entry[] {
-    const known = this.#shards[shardOf(key)]?.get(key);
-    if (!(known instanceof Deque)) return known ? [known] : [];
     const entries: Entry[] = [];
-    for (let entry = known.last; entry; entry = known.get(known.length - 1 - entries.length)) {
+    for (let entry = this.#shards[shardOf(key)]?.get(key); entry; entry = entry.before(key)) {
       entries.push(entry);
       if (entry.replaces) break;
     }
@@ -123,19 +134,21 @@ export class Backlog {
     return this.#oldest?.at;
   }
 
-  #link(key: Bytes, entry: Entry): void {
+  /** Returns the entry that was the key's latest. */
+  #link(key: Bytes, entry: Entry): Entry | undefined {
     const index = shardOf(key);
-    const shard = this.#shards[index] ?? new Map<Bytes, Entry | Deque<Entry>>();
+    const shard = this.#shards[index] ?? new Map<Bytes, Entry>();
     this.#shards[index] = shard;
     const known = shard.get(key);
-    if (known instanceof Deque) known.push(entry);
-    else shard.set(key, known ? new Deque([known, entry]) : entry);
+    shard.set(key, entry);
+    return known;
   }
 
   #unlink(key: Bytes, entry: Entry): void {
     const shard = this.#shards[shardOf(key)];
-    const known = shard?.get(key);
-    if (known instanceof Deque && known.length > 1) known.remove(entry);
-    else shard?.delete(key);
+    if (shard?.get(key) !== entry) return;
+    const earlier = entry.before(key);
+    if (earlier) shard.set(key, earlier);
+    else shard.delete(key);
   }
 }

@@ -1,8 +1,8 @@
 import fs from 'node:fs';
+import { forEachSliced } from '../pacer.js';
 import type { Entry } from './backlog.js';
 import { readAt, unlessMissing } from './disk.js';
 import type { Origin } from './origin.js';
-import { forEachSliced } from './scheduling.js';
 import { SEGMENT_HEADING, Segment } from './segment.js';
 
 /** A shorter line to write in place of an entry's present one. */

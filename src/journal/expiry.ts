@@ -1,11 +1,11 @@
 import { now } from '../clock.js';
+import { forEachSliced } from '../pacer.js';
 import type { Entry } from './backlog.js';
 import { compact, type Revision } from './compaction.js';
 import { encodeLines } from './line.js';
 import type { Origin } from './origin.js';
 import { Reading, readRecords } from './reading.js';
 import { encodeRecord, firstValueDeadline, type JournalRecord, valueDeadline } from './record.js';
-import { forEachSliced } from './scheduling.js';
 import type { Segment } from './segment.js';
 
 /** How much each sweep may spend, on average, on segments where there is little to gain. */

@@ -36,6 +36,8 @@ export interface JournalOptions {
   onAdopted?(slots: number[]): void;
 }
 
+/** A drop that a crash loses is only replayed again, to no effect, so drops can wait to share an fsync. */
+const DROP_DELAY = 50;
 const MIN_SEGMENT_BYTES = 64 * 1024;
 const MAX_SEGMENT_BYTES = 16 * 1024 * 1024;
 
@@ -318,14 +320,15 @@ export class Journal {
   #saveDropsSoon(): void {
     if (this.#dropsQueued) return;
     this.#dropsQueued = true;
-    setImmediate(() => {
+    const timer = setTimeout(() => {
       this.#dropsQueued = false;
       if (this.#closing) return;
       this.#saveDrops().catch((cause) => this.#reportBackground('save drop marks', cause));
       // Writes that come and go fast must not fill the disk between two sweeps.
       const waste = this.#origins.reduce((total, origin) => total + origin.wastedBytes, 0);
       if (waste > this.#options.maxBytes + this.#segmentBytes) void this.#sweep();
-    });
+    }, DROP_DELAY);
+    timer.unref();
   }
 
   async #sweepNow(): Promise<void> {

@@ -1,9 +1,9 @@
 import fs from 'node:fs';
+import { forEachSliced } from '../pacer.js';
 import type { Entry } from './backlog.js';
 import { type Body, decodeLine } from './line.js';
 import type { Origin } from './origin.js';
 import { decodeRecord, type JournalRecord } from './record.js';
-import { forEachSliced } from './scheduling.js';
 import type { Segment } from './segment.js';
 
 const scratch = Buffer.allocUnsafeSlow(128 * 1024);

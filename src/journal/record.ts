@@ -47,6 +47,7 @@ function encodeText(text: string): string {
 }
 
 function encodeList<Item>(items: Item[], encode: (item: Item) => string): string {
+  if (items.length === 1) return `[${encode(items[0] as Item)}]`;
   let list = '';
   for (const item of items) list = list === '' ? encode(item) : `${list},${encode(item)}`;
   return `[${list}]`;

@@ -1,8 +1,3 @@
-import { performance } from 'node:perf_hooks';
-import { setImmediate as nextTurn } from 'node:timers/promises';
-
-const SLICE_MS = 5;
-
 /** Runs tasks one at a time, in the order given. */
 export class Serial {
   #last: Promise<unknown> = Promise.resolve();
@@ -27,18 +22,6 @@ export class Serial {
 
   idle(): Promise<unknown> {
     return this.#last;
-  }
-}
-
-/** Visits every item, and lets the event loop turn every few milliseconds. */
-export async function forEachSliced<Item>(items: Item[], visit: (item: Item) => void): Promise<void> {
-  let sliceEnd = performance.now() + SLICE_MS;
-  for (const item of items) {
-    visit(item);
-    if (performance.now() > sliceEnd) {
-      await nextTurn();
-      sliceEnd = performance.now() + SLICE_MS;
-    }
   }
 }
 

@@ -91,7 +91,8 @@ export class Segment {
   /** Writes to a deleted file succeed, so only its path can tell. Rejects with ENOENT if that leads elsewhere. */
   async checkLinked(): Promise<void> {
     try {
-      if ((await fs.promises.stat(this.path, { bigint: true })).ino === this.#inode) return;
+      // The kernel has the path cached, and a trip through the thread pool would cost ten times the call.
+      if (fs.statSync(this.path, { bigint: true }).ino === this.#inode) return;
       throw Object.assign(new Error(`${this.path} was replaced by another file`), { code: 'ENOENT' });
     } catch (error) {
       if (isMissing(error)) this.distrust();

@@ -1,5 +1,5 @@
 import type { Bytes } from '../commands/bytes.js';
-import type { Entry } from './entry.js';
+import { Entry } from './entry.js';
 
 /**
  * Entries within a limit in bytes; the least recently used leave first. An entry belongs to one Memory at most.
@@ -39,6 +39,16 @@ export class Memory {
 
   holds(entry: Entry): boolean {
     return entry.charged > 0;
+  }
+
+  /** Adds an entry that knows nothing, for a key that has none. */
+  create(key: Bytes): Entry {
+    const entry = new Entry(key);
+    this.#entries.set(key, entry);
+    this.#append(entry);
+    this.#charge(entry, entry.size);
+    this.#evict();
+    return entry;
   }
 
   /** Adds an entry, or measures it again. One that exceeds the limit is not kept, and neither is what it replaces. */

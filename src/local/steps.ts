@@ -1,8 +1,9 @@
 // A step is the effect of one operation on one entry. Running a command and redoing its operations go through the
 // same step, and a step cannot see `strict`, so both leave the same knowledge behind.
-import { hash } from 'node:crypto';
-import { type Bytes, toBuffer } from '../commands/bytes.js';
+
+import type { Bytes } from '../commands/bytes.js';
 import { MAX_OPERATION_ARGS, type Operation } from '../commands/operation.js';
+import { sha1 } from '../commands/script.js';
 import { collectionOf, type Keyed, type Kind } from './access.js';
 import type { Context, Redo } from './definition.js';
 import type { Collection, Entry } from './entry.js';
@@ -87,7 +88,7 @@ export function removeMembers(members: Keyed, names: Bytes[], first = 0): number
 
 /** Notes on an operation the string that it replaces, when that is certain. */
 export function noteReplaced(operation: Operation, entry: Entry): void {
-  if (typeof entry.value === 'string' && !entry.estimated) operation.was = hash('sha1', toBuffer(entry.value));
+  if (typeof entry.value === 'string' && !entry.estimated) operation.was = sha1(entry.value);
 }
 
 export function performDelete(context: Context, entry: Entry): void {

@@ -5,6 +5,7 @@ import { type ConnectionOptions, checkServerIdentity } from 'node:tls';
 import { promisify } from 'node:util';
 import { Redis, type RedisOptions } from 'ioredis';
 import { isReplyError } from '../commands/reply.js';
+import { DirectConnector } from './direct-connector.js';
 import { isConfigurationFault, networkError } from './failure.js';
 import { destroyConnection } from './ioredis-internals.js';
 import { closedError } from './request.js';
@@ -116,7 +117,9 @@ export class Dialer {
   async open(address: Address, overrides?: RedisOptions): Promise<Redis> {
     if (this.#closed) throw closedError();
     const { connectTimeout } = this.#settings;
-    const connection = new Redis({ ...this.optionsFor(address), ...overrides, ...HANDSHAKE_ONLY });
+    const options = { ...this.optionsFor(address), ...overrides, ...HANDSHAKE_ONLY };
+    const plain = !options.tls && !options.sentinels && !options.Connector;
+    const connection = new Redis(plain ? { ...options, Connector: DirectConnector } : options);
     let firstError: Error | undefined;
     connection.on('error', (error: Error) => {
       firstError ??= error;
@@ -138,7 +141,7 @@ export class Dialer {
     } catch (error) {
       destroyConnection(connection);
       const cause = firstError ?? (error as Error);
-      throw (await this.#findTlsFault(cause, address, connection.options, connected)) ?? cause;
+      throw (await this.#findTlsFault(cause, address, plain ? options : connection.options, connected)) ?? cause;
     } finally {
       this.#opening.delete(connection);
     }

@@ -15,6 +15,8 @@ export class Lanes {
   readonly writesInFlight: Uint32Array;
   readonly #lanes: (Lane | undefined)[];
   readonly #dispatcher: Dispatcher;
+  /** Mostly there is no lane at all, and then no call need miss the processor's cache to find that out. */
+  #count = 0;
 
   constructor(slotCount: number, dispatcher: Dispatcher) {
     this.inFlight = new Uint32Array(slotCount);
@@ -24,15 +26,18 @@ export class Lanes {
   }
 
   get idle(): boolean {
-    return this.#lanes.every((lane, slot) => lane === undefined && this.inFlight[slot] === 0);
+    return this.#count === 0 && this.inFlight.every((count) => count === 0);
   }
 
   get(slot: number): Lane | undefined {
-    return this.#lanes[slot];
+    return this.#count === 0 ? undefined : this.#lanes[slot];
   }
 
   open(slot: number): Lane {
-    this.#lanes[slot] ??= new Lane();
+    if (this.#lanes[slot] === undefined) {
+      this.#lanes[slot] = new Lane();
+      this.#count++;
+    }
     return this.#lanes[slot];
   }
 
@@ -62,18 +67,20 @@ export class Lanes {
   land(request: Request): void {
     (this.inFlight[request.slot] as number)--;
     if (request.write) (this.writesInFlight[request.slot] as number)--;
-    this.#lanes[request.slot]?.land(request);
+    this.get(request.slot)?.land(request);
   }
 
   /** Sends what may now leave. */
   pump(slot: number): void {
-    const lane = this.#lanes[slot];
+    const lane = this.get(slot);
     if (lane === undefined || lane.pumping) return;
     lane.pumping = true;
     const emptied = this.#empty(slot, lane);
     lane.pumping = false;
     const plain = lane.via === undefined && !lane.hasLeaders;
-    if (emptied && (plain || this.inFlight[slot] === 0)) this.#lanes[slot] = undefined;
+    if (!emptied || !(plain || this.inFlight[slot] === 0) || this.#lanes[slot] !== lane) return;
+    this.#lanes[slot] = undefined;
+    this.#count--;
   }
 
   #empty(slot: number, lane: Lane): boolean {
@@ -109,6 +116,7 @@ export class Lanes {
   drain(): Request[] {
     const requests = this.#lanes.flatMap((lane) => lane?.drain() ?? []);
     this.#lanes.fill(undefined);
+    this.#count = 0;
     return requests;
   }
 }

@@ -5,6 +5,7 @@ import type { Reply } from '../commands/reply.js';
 import type { Script } from '../commands/script.js';
 import { FallbackError, toError } from '../errors.js';
 import { Queue } from '../queue.js';
+import { readFrom } from './direct-connector.js';
 import { networkError } from './failure.js';
 import { countReplies, decodeFrame, encodeFrame } from './frame.js';
 import type { Node } from './node.js';
@@ -54,7 +55,7 @@ export class Link implements ReplySink {
     this.#socket = socket;
     this.node = node;
     const parser = new ReplyParser(this, format);
-    socket.on('data', (chunk: Buffer) => {
+    readFrom(socket, (chunk) => {
       this.#heard = true;
       try {
         parser.feed(chunk);

@@ -39,8 +39,8 @@ export class ReplyParser {
   readonly #sink: ReplySink;
   readonly #format: ReplyFormat;
   readonly #open: Frame[] = [];
-  /** The start of an element that has not arrived in full. It is joined once, so a huge value is not copied often. */
-  #partial: Buffer[] = [];
+  /** The start of an element that has not arrived in full, in a buffer with room for the rest if its size is known. */
+  #partial: Buffer | undefined;
   #partialBytes = 0;
   #neededBytes = 0;
   #ascii = true;
@@ -50,24 +50,33 @@ export class ReplyParser {
     this.#format = format;
   }
 
-  /** Throws if the bytes are not the Redis protocol. */
+  /** Keeps no reference to `data`. Throws if the bytes are not the Redis protocol. */
   feed(data: Buffer): void {
-    let chunk = data;
-    if (this.#partialBytes > 0) {
-      this.#partial.push(data);
-      this.#partialBytes += data.length;
-      if (this.#partialBytes < this.#neededBytes) return;
-      chunk = Buffer.concat(this.#partial, this.#partialBytes);
-      this.#partial = [];
-      this.#partialBytes = 0;
+    let rest = data;
+    while (this.#partial !== undefined && rest.length > 0) {
+      const partial = this.#partial;
+      if (this.#partialBytes === partial.length) {
+        this.#partial = undefined;
+        rest = Buffer.concat([partial, rest]);
+        break;
+      }
+      const copied = rest.copy(partial, this.#partialBytes);
+      this.#partialBytes += copied;
+      rest = rest.subarray(copied);
+      if (this.#partialBytes < partial.length) return;
+      this.#partial = undefined;
+      this.#consume(partial);
     }
+    if (rest.length > 0) this.#consume(rest);
+  }
+
+  #consume(chunk: Buffer): void {
     this.#ascii = (this.#open.length === 0 || this.#ascii) && isAscii(chunk);
     this.#neededBytes = 0;
     const stop = this.#parse(chunk as Chunk);
-    if (stop < chunk.length) {
-      this.#partial.push(chunk.subarray(stop));
-      this.#partialBytes = chunk.length - stop;
-    }
+    if (stop === chunk.length) return;
+    this.#partial = Buffer.allocUnsafe(Math.max(this.#neededBytes, chunk.length - stop));
+    this.#partialBytes = chunk.copy(this.#partial, 0, stop);
   }
 
   /** Returns the offset of the first element that is incomplete. */

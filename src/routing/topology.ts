@@ -56,6 +56,8 @@ export class Topology extends EventEmitter<TopologyEvents> implements NodeContex
   #running: Promise<void> | undefined;
   #queued: Promise<void> | undefined;
   #refreshedAt = 0;
+  /** The last map, for as long as the owners and nodes are just as it left them. */
+  #applied: string | undefined;
   #timer: NodeJS.Timeout | undefined;
   #dueAt = Number.POSITIVE_INFINITY;
   #beat: NodeJS.Timeout | undefined;
@@ -117,6 +119,7 @@ export class Topology extends EventEmitter<TopologyEvents> implements NodeContex
   named(host: string, port: number, announcer: Address): Node {
     const node = this.#nodeAt(this.dialer.locate(host, port, announcer));
     node.namedAt = now();
+    this.#applied = undefined;
     return node;
   }
 
@@ -125,6 +128,7 @@ export class Topology extends EventEmitter<TopologyEvents> implements NodeContex
     this.refreshSoon();
     if (this.owners[slot] === node) return;
     this.owners[slot] = node;
+    this.#applied = undefined;
     if (node) {
       node.setRole('master');
       node.sampleSlot = slot;
@@ -167,7 +171,10 @@ export class Topology extends EventEmitter<TopologyEvents> implements NodeContex
       const assignments = await this.#discovery.fetch(this.#informants());
       if (this.#closed) throw closedError();
       this.refreshes++;
-      this.#apply(assignments);
+      // While a master is away the map is fetched several times a second, and is nearly always the same.
+      const text = JSON.stringify(assignments);
+      if (text === this.#applied) this.emit('refreshed', this.shards, this.shards);
+      else this.#apply(assignments, text);
     } catch (thrown) {
       if (!this.#closed) this.#onFetchFailure(toError(thrown));
       throw thrown;
@@ -197,7 +204,8 @@ export class Topology extends EventEmitter<TopologyEvents> implements NodeContex
       .map(({ node }) => node);
   }
 
-  #apply(assignments: Assignment[]): void {
+  #apply(assignments: Assignment[], text: string): void {
+    this.#applied = text;
     const owners = new Array<Node | undefined>(HASH_SLOTS).fill(undefined);
     const ranges = new Map<Node, SlotRange[]>();
     this.#replicas = new Map();
@@ -243,7 +251,10 @@ export class Topology extends EventEmitter<TopologyEvents> implements NodeContex
       if (master.usable) void master.connect();
     }
     for (const node of unlisted) {
-      if (node.usable && now() - node.namedAt < NAMED_GRACE) continue;
+      if (node.usable && now() - node.namedAt < NAMED_GRACE) {
+        this.#applied = undefined;
+        continue;
+      }
       this.nodes.delete(node.address);
       this.#leaving.add(node);
       this.emit('removed', node);
