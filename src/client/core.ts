@@ -53,6 +53,10 @@ export class Core {
   #connections: NodeConnections | undefined;
   #db: number;
   #closing: Promise<void> | undefined;
+  /** The closing that came before this opening. Every database waits for it, to adopt its journal. */
+  #lastClosing: Promise<unknown> | undefined;
+  /** The last database that Redis did not refuse. */
+  #acceptedDb: number;
   #reportedFault: string | undefined;
 
   constructor(client: Client, { engine, ignored }: Configuration) {
@@ -65,6 +69,7 @@ export class Core {
     this.friendlyStacks = Boolean(options.showFriendlyErrorStack ?? connection.showFriendlyErrorStack);
     this.settings = { ...engine, pickReader: this.#toReadPicker(options.scaleReads) };
     this.#db = connection.db ?? 0;
+    this.#acceptedDb = this.#db;
     this.#reporter = new Reporter(client, () => logger);
     const format = {
       resp3: connection.replyMapping === 'resp3',
@@ -106,7 +111,8 @@ export class Core {
 
   open(): Engine {
     this.#setStatus('connecting');
-    const engine = this.#engineFor(this.#db, this.#closing?.catch(ignore));
+    this.#lastClosing = this.#closing?.catch(ignore);
+    const engine = this.#engineFor(this.#db);
     this.currentEngine = engine;
     this.#connections = this.#companions.get(engine)?.connections;
     this.#closing = undefined;
@@ -114,11 +120,11 @@ export class Core {
     return engine;
   }
 
-  #engineFor(db: number, after?: Promise<unknown>): Engine {
+  #engineFor(db: number): Engine {
     const known = this.#engines.get(db);
     if (known) return known;
     const reporter = this.#reporter;
-    const engine = new Engine(forDatabase(this.settings, db), reporter.emit, after);
+    const engine = new Engine(forDatabase(this.settings, db), reporter.emit, this.#lastClosing);
     const { topology } = engine;
     const connections = new NodeConnections(topology, (error, address) =>
       reporter.notify('node error', error, address),
@@ -213,26 +219,29 @@ export class Core {
 
   /** Later calls go to the other database at once. If Redis refuses it, the client goes back. */
   async select(args: Bytes[]): Promise<void> {
-    const previous = { engine: this.requireEngine(), db: this.#db };
+    this.requireEngine();
+    const previousDb = this.#db;
     if (args.length !== 1) throw replyError("ERR wrong number of arguments for 'select' command");
     if (!/^-?\d+$/.test(args[0] as Bytes)) throw replyError('ERR value is not an integer or out of range');
     const db = Number(args[0]);
+    if (db < 0) throw replyError('ERR DB index is out of range');
     const engine = this.#engineFor(db);
     this.currentEngine = engine;
     this.#db = db;
     await engine.started;
     const fault = engine.topology.faultOf(0);
-    if (!fault || engine === previous.engine) {
-      if (db !== previous.db) this.#reporter.notify('select', db);
+    if (!fault || db === this.#acceptedDb) {
+      if (this.#engines.get(db) === engine) this.#acceptedDb = db;
+      if (db !== previousDb) this.#reporter.notify('select', db);
       this.#review(engine);
       return;
     }
     if (this.currentEngine === engine) {
-      this.currentEngine = previous.engine;
-      this.#db = previous.db;
-      this.#review(previous.engine);
+      this.#db = this.#acceptedDb;
+      this.currentEngine = this.#engineFor(this.#db);
+      this.#review(this.currentEngine);
     }
-    if (this.#engines.delete(db)) await this.#retire(engine);
+    if (this.#engines.get(db) === engine && this.#engines.delete(db)) await this.#retire(engine);
     throw fault;
   }
 

@@ -1,3 +1,4 @@
+import { now } from '../clock.js';
 import type { Bytes } from '../commands/bytes.js';
 import { isReplyError, type Reply } from '../commands/reply.js';
 import { FallbackError } from '../errors.js';
@@ -8,8 +9,11 @@ import { Request } from '../routing/request.js';
 import { unavailableError } from '../routing/unavailable.js';
 import type { Scripts } from './scripts.js';
 
+const WAIT_SPELL = 10;
+
 /** Rejects with Redis's own verdict, or with a typed error if the node could not give one. */
-async function askNode({ router }: Engine, node: Node, { spec, args, title }: Request): Promise<Reply> {
+async function askNode({ router }: Engine, node: Node, request: Request, args = request.args): Promise<Reply> {
+  const { spec, title } = request;
   try {
     return await router.ask(node, Request.internal(spec.name, args));
   } catch (thrown) {
@@ -22,7 +26,7 @@ async function askNode({ router }: Engine, node: Node, { spec, args, title }: Re
 }
 
 /** Sends nothing unless every slot is healthy: a flush, for one, must not be overtaken by older pending writes. */
-async function askEveryMaster(engine: Engine, request: Request): Promise<Reply[]> {
+async function askEveryMaster(engine: Engine, request: Request, ask = askNode): Promise<Reply[]> {
   const { topology, fallback, diverted } = engine;
   const slot = topology.owners.findIndex((owner, index) => !owner?.usable || diverted[index] !== 0);
   if (slot >= 0) {
@@ -32,7 +36,9 @@ async function askEveryMaster(engine: Engine, request: Request): Promise<Reply[]
   }
   request.sent = true;
   const masters = [...new Set(topology.owners as Node[])];
-  const results = await Promise.allSettled(masters.map((master) => askNode(engine, master, request)));
+  if (request.write) engine.broadcasts++;
+  const results = await Promise.allSettled(masters.map((master) => ask(engine, master, request)));
+  if (request.write) engine.broadcasts--;
   request.sent = results.some(({ status }) => status === 'fulfilled');
   return results.map((result) => {
     if (result.status === 'rejected') throw result.reason;
@@ -59,11 +65,25 @@ export async function sumOverMasters(engine: Engine, request: Request): Promise<
   return (await askEveryMaster(engine, request)).reduce<number>((total, reply) => total + Number(reply), 0);
 }
 
+/** WAIT must use the link whose writes it concerns. In short spells, it lets other calls by and cannot hide an outage. */
+async function waitOnNode(engine: Engine, node: Node, request: Request): Promise<Reply> {
+  const wanted = request.args.slice(0, -1);
+  const timeout = request.args.at(-1) ?? '';
+  if (!/^\d+$/.test(timeout)) return askNode(engine, node, request);
+  const deadline = now() + (Number(timeout) || Number.POSITIVE_INFINITY);
+  for (;;) {
+    const spell = Math.max(1, Math.ceil(Math.min(deadline - now(), WAIT_SPELL)));
+    const reply = await askNode(engine, node, request, [...wanted, `${spell}`]);
+    const satisfied = [reply].flat().every((count, index) => Number(count) >= Number(wanted[index]));
+    if (satisfied || request.settled || now() >= deadline) return reply;
+  }
+}
+
 /** WAIT and WAITAOF: the least that any master can vouch for. */
 export async function leastOverMasters(engine: Engine, request: Request): Promise<Reply> {
   const least = (a: Reply, b: Reply): Reply =>
     Array.isArray(a) ? a.map((item, i) => least(item, (b as Reply[])[i] as Reply)) : Math.min(Number(a), Number(b));
-  return (await askEveryMaster(engine, request)).reduce(least);
+  return (await askEveryMaster(engine, request, waitOnNode)).reduce(least);
 }
 
 /** The subcommands of SCRIPT that concern every master. */

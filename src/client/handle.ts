@@ -10,7 +10,7 @@ import { slotOf } from '../routing/slot.js';
 import { locate, SEVERAL_SLOTS, toArguments } from './arguments.js';
 import type { Core } from './core.js';
 import { crossSlotError, runAcrossSlots } from './cross-slot.js';
-import { runSpecial } from './special-commands.js';
+import { prepareOtherDatabases, runSpecial } from './special-commands.js';
 import { isTraced, trace } from './tracing.js';
 import { checkParts, type Grouping, sealTransaction } from './transactions.js';
 import { onSettled, Watches } from './watches.js';
@@ -130,7 +130,8 @@ export class Handle implements Grouping {
       this.watches.guard(request, request.key === undefined ? -1 : engine.topology.slotOf(request.key));
     const refusal =
       (this.binding && this.#bind(engine, request)) ??
-      (journey?.parts && checkParts(journey.parts, this.core.standalone));
+      (journey?.parts &&
+        (checkParts(journey.parts, this.core.standalone) ?? prepareOtherDatabases(engine, request, this.core)));
     if (refusal) {
       request.fail(refusal);
     } else if (runSpecial(engine, request, this)) {

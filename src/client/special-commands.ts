@@ -5,6 +5,7 @@ import { FallbackError, toError } from '../errors.js';
 import type { Engine } from '../fallback/engine.js';
 import type { Request } from '../routing/request.js';
 import { SUBSCRIPTION_COMMANDS } from '../routing/subscriptions.js';
+import type { Core } from './core.js';
 import { authenticate } from './credentials.js';
 import { leastOverMasters, onEveryMaster, runScriptCommand, sumOverMasters } from './every-master.js';
 import type { Handle } from './handle.js';
@@ -31,14 +32,29 @@ const wait: Special = (engine, request, handle) =>
 
 const flush: Special = (engine, request, handle) => inTurn(onEveryMaster, engine, request, handle);
 
-/** For commands that change other databases of a standalone server, each of which has a memory tier of its own. */
+const ACROSS_DATABASES = new Set(['flushall', 'swapdb', 'move', 'copy']);
+
+/**
+ * Each database of a standalone server has a memory tier and a backlog of its own. Before a command that changes
+ * the others, this clears the first, or gives the error for the second.
+ */
+export function prepareOtherDatabases(engine: Engine, request: Request, { engines }: Core): Error | undefined {
+  const crosses = request.commands.some(
+    ({ spec, args }) =>
+      ACROSS_DATABASES.has(spec.name) && (spec.name !== 'copy' || args.slice(2).some((arg) => /^db$/i.test(arg))),
+  );
+  const others = crosses ? engines.filter((other) => other !== engine) : [];
+  const behind = others.find(({ fallback }) => fallback?.states.allHealthy === false);
+  const advice = `${request.title} also changes another database, which is not in sync yet.`;
+  if (behind) return behind.fallback?.localTier.slotError('SLOT_UNAVAILABLE', 0, advice);
+  for (const other of others) other.memory.clear();
+  return undefined;
+}
+
 function acrossDatabases(special?: Special): Special {
   return (engine, request, handle) => {
-    const staysHere = request.spec.name === 'copy' && !request.args.slice(2).some((arg) => /^db$/i.test(arg));
-    for (const other of staysHere ? [] : handle.core.engines) {
-      if (other !== engine && other.fallback?.states.allHealthy !== false) other.memory.clear();
-    }
-    return special?.(engine, request, handle);
+    const refusal = prepareOtherDatabases(engine, request, handle.core);
+    return refusal ? Promise.reject(refusal) : special?.(engine, request, handle);
   };
 }
 

@@ -29,3 +29,19 @@ export function toBuffer(bytes: Bytes): Buffer {
 export function toText(bytes: Bytes): string {
   return isAscii(bytes) ? bytes : toBuffer(bytes).toString();
 }
+
+/** V8 copies shorter substrings, and makes longer ones point into their parent. */
+const SHORTEST_SLICE = 13;
+const scratch = Buffer.allocUnsafeSlow(128 * 1024);
+
+/** A copy for keeping. A caller's string may be a slice of a far larger one, such as a request's body. */
+export function detach(bytes: Bytes): Bytes {
+  if (bytes.length < SHORTEST_SLICE) return bytes;
+  if (bytes.length > scratch.length) return toBuffer(bytes).toString('latin1');
+  return scratch.toString('latin1', 0, scratch.write(bytes, 'latin1'));
+}
+
+/** Detaches, in place, a command's arguments after its first key. */
+export function detachValues(args: Bytes[]): void {
+  for (let index = 1; index < args.length; index++) args[index] = detach(args[index] as Bytes);
+}

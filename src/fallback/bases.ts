@@ -1,13 +1,16 @@
 import { now } from '../clock.js';
 import type { Bytes } from '../commands/bytes.js';
 import { keysOf, replacesValue, type Snapshot } from '../commands/operation.js';
+import { isReplyError } from '../commands/reply.js';
 import { scriptOf } from '../commands/script.js';
+import { toError } from '../errors.js';
 import type { JournalRecord } from '../journal/record.js';
 import { applyOperation } from '../local/commands.js';
 import { Entry } from '../local/entry.js';
 import type { Memory } from '../local/memory.js';
 import { fromSnapshot } from '../local/snapshot.js';
 import { background } from '../pacer.js';
+import { classifyReply } from '../routing/failure.js';
 import type { Node } from '../routing/node.js';
 import { Request } from '../routing/request.js';
 import type { Router } from '../routing/router.js';
@@ -106,7 +109,8 @@ export class Bases {
     const replaced = records[0] && writes(records[0]).some(replacesValue);
     const ours = inDoubt && backlog.journal ? sentMark(backlog.journal.id, slot) : undefined;
     const source = replaced ? undefined : this.sourceOf(slot);
-    const fetched = source && (await this.#fetch(source, key, slot, records, ours));
+    const answer = source && (await this.#fetch(source, key, slot, records, ours));
+    const fetched = answer ?? undefined;
 
     const held = memory.peek(key);
     const current = records.length > 0 && held?.trackedBy === -backlog.generation ? held : undefined;
@@ -119,18 +123,19 @@ export class Bases {
       const entryOf = (other: Bytes): Entry => (other === key ? entry : new Entry(other));
       for (const operation of writes(record)) applyOperation(operation, record.at, entryOf);
     }
-    entry.based = source !== undefined;
+    entry.based = answer !== undefined;
     if (fetched && ours) this.receipts.set(entry, fetched.marks.get(ours) ?? '');
     return entry;
   }
 
+  /** Gives `null` if the source will never give the value, and `undefined` if it could not just now. */
   async #fetch(
     node: Node,
     key: Bytes,
     slot: number,
     records: JournalRecord[],
     ours?: Bytes,
-  ): Promise<Fetched | undefined> {
+  ): Promise<Fetched | null | undefined> {
     const wanted = new Set(ours ? [ours] : []);
     for (const { origin, sent } of records) {
       wanted.add(replayMark(origin, slot));
@@ -140,8 +145,9 @@ export class Bases {
     const askedAt = now();
     const request = Request.script(READ_BASE, [key, ...names], [`${this.#parts.maxBytes}`], slot);
     // Whatever stops the source from answering, the tiers below it still can.
-    const reply = await this.#parts.router.ask(node, request).catch(() => null);
-    if (!Array.isArray(reply)) return undefined;
+    const reply = await this.#parts.router.ask(node, request).catch(toError);
+    if (reply instanceof Error) return isReplyError(reply) && classifyReply(reply).kind === 'final' ? null : undefined;
+    if (!Array.isArray(reply)) return null;
     const [type, ttl, items, marks] = reply as [Snapshot['type'], number, Bytes[], Bytes[]];
     const entry = fromSnapshot({ key, type, items, deadline: ttl < 0 ? undefined : askedAt + Number(ttl) });
     entry.learnedAt = askedAt;

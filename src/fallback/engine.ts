@@ -38,6 +38,8 @@ export class Engine implements Tiers {
   readonly started: Promise<void>;
   serving = false;
   memoryCalls = 0;
+  /** Writes to every master, such as FLUSHALL, that are not answered yet. */
+  broadcasts = 0;
 
   readonly #remember: Remember | undefined;
   readonly #serveReads: boolean;
@@ -104,7 +106,7 @@ export class Engine implements Tiers {
     const { lanes } = this.router;
     if (slot < 0 || request.journey !== undefined || this.diverted[slot] !== 0) return false;
     // A caller must read its own writes, answered or not.
-    if (lanes.writesInFlight[slot] !== 0 || lanes.get(slot) !== undefined) return false;
+    if (this.broadcasts !== 0 || lanes.writesInFlight[slot] !== 0 || lanes.get(slot) !== undefined) return false;
     const owner = this.topology.owners[slot];
     if (!owner?.usable || this.#servedThisTurn >= SERVED_PER_TURN) return false;
     if (!this.#remember?.serve(request, owner.trackingLink)) return false;
@@ -152,7 +154,11 @@ export class Engine implements Tiers {
     const { fallback } = this;
     const synced = (): boolean => fallback?.states.allHealthy ?? this.topology.owners.every((owner) => owner?.usable);
     do {
-      while (!synced() && !this.#closed && !signal?.aborted) await this.#nextProgress();
+      while (!synced() && !this.#closed && !signal?.aborted) {
+        const fault = this.topology.faultOf(0);
+        if (fault && !this.topology.masters.some(({ usable }) => usable)) throw fault;
+        await this.#nextProgress();
+      }
       if (!synced()) throw closedError();
       fallback?.states.announcer.flush();
       if (!this.#closed) await fallback?.spentMarks.remove();

@@ -1,5 +1,5 @@
 import type { Bytes } from '../commands/bytes.js';
-import type { Operation } from '../commands/operation.js';
+import type { Operation, Snapshot } from '../commands/operation.js';
 import type { Draft } from '../journal/record.js';
 
 /** An unbroken chain of writes that moved a live key's deadline. */
@@ -36,11 +36,25 @@ export class Lifetimes {
   /** Infinity when the key has no known deadline. */
   deadlineOf(record: Draft, index: number): number {
     const { key, deadline } = record.operations[index] as Operation;
+    return this.#extend(record, index, key, deadline);
+  }
+
+  /** The same for the value that a key had before the record. */
+  deadlineOfBase(record: Draft, { key, deadline }: Snapshot): number {
+    return this.#extend(record, -1, key, deadline);
+  }
+
+  #extend(record: Draft, index: number, key: Bytes, deadline: number | undefined): number {
     if (deadline === undefined) return Number.POSITIVE_INFINITY;
-    const next = this.#slots
-      .get(record.slot)
-      ?.get(key)
-      ?.find((chain) => chain.at > record.at || (chain.at === record.at && chain.index > index));
+    const chains = this.#slots.get(record.slot)?.get(key) ?? [];
+    let low = 0;
+    for (let high = chains.length; low < high; ) {
+      const middle = (low + high) >>> 1;
+      const chain = chains[middle] as Extension;
+      if (chain.at > record.at || (chain.at === record.at && chain.index > index)) high = middle;
+      else low = middle + 1;
+    }
+    const next = chains[low];
     return next && deadline > next.start ? next.deadline : deadline;
   }
 

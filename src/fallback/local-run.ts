@@ -1,4 +1,4 @@
-import type { Bytes } from '../commands/bytes.js';
+import { type Bytes, detachValues } from '../commands/bytes.js';
 import { keysOf, type Operation, replacesValue, type Snapshot } from '../commands/operation.js';
 import { isReplyError, type Reply, replyError } from '../commands/reply.js';
 import { FallbackError, quote } from '../errors.js';
@@ -56,7 +56,10 @@ export function runLocally(request: Request, entries: Entry[], parts: RunParts):
   const { memory, backlog, bases } = parts;
   const { slot, journey } = request;
   if (journey?.parts) checkQueueing(journey.parts);
-  if (request.write) checkSize(request, parts);
+  if (request.write) {
+    checkSize(request, parts);
+    for (const { args } of request.commands) detachValues(args);
+  }
 
   // Redis is known to have this write already, so it is journaled, but tried only on a copy.
   const sent = journey?.doubted && journey.mark ? journey.sequence : undefined;

@@ -31,6 +31,8 @@ class Line {
   allowance = Number.POSITIVE_INFINITY;
   timer: NodeJS.Timeout | undefined;
   postponed = false;
+  /** When a command that needs Redis first waited for this resync, or 0. */
+  waitingSince = 0;
 }
 
 export interface LocalTierParts extends Omit<RunParts, 'slotError'> {
@@ -180,9 +182,10 @@ export class LocalTier {
   #refuse(request: Request, line: Line, advice: string): boolean {
     const { states, topology, hurry } = this.#parts;
     const { slot } = request;
-    const journey = request.travel();
-    journey.heldAt ||= now();
-    const left = journey.heldAt + topology.settings.timeout - now();
+    // The wait is shared, or each such command in turn would hold the slot for as long again.
+    if (states.states[slot] !== RESYNCING) line.waitingSince = 0;
+    else line.waitingSince ||= now();
+    const left = line.waitingSince + topology.settings.timeout - now();
     if (states.states[slot] !== RESYNCING || line.stranded > 0 || left <= 0) {
       request.fail(this.slotError('SLOT_UNAVAILABLE', slot, advice));
       return true;

@@ -42,15 +42,21 @@ function toCommands({ key, type, items, absent, deadline }: Snapshot): Bytes[][]
   return left === undefined ? commands : [...commands, ['pexpire', key, `${left}`]];
 }
 
+/** Of a key with pending writes, Redis must get the value from before them, alive for as long as they make it. */
+async function baseOf(key: Bytes, backlog: Backlog): Promise<Snapshot | undefined> {
+  const [first] = await backlog.readKey(key);
+  const base = first?.bases?.find((snapshot) => snapshot.key === key);
+  if (!first || !base) return undefined;
+  const deadline = backlog.lifetimes.deadlineOfBase(first, base);
+  return { ...base, deadline: Number.isFinite(deadline) ? deadline : undefined };
+}
+
 /** Writes remembered values back to a master that restarted empty. It runs before the replay, which builds on it. */
 export async function refill(node: Node, { topology, router, memory, backlog, bases }: RefillParts): Promise<void> {
   const refillKey = async (key: Bytes): Promise<void> => {
     const slot = topology.slotOf(key);
     if (topology.owners[slot] !== node) return;
-    // Of a key with pending writes, Redis must get the value from before them.
-    const snapshot = backlog.hasKey(key)
-      ? (await backlog.readKey(key))[0]?.bases?.find((base) => base.key === key)
-      : toSnapshot(bases.remembered(key, slot));
+    const snapshot = backlog.hasKey(key) ? await baseOf(key, backlog) : toSnapshot(bases.remembered(key, slot));
     const commands = snapshot ? toCommands(snapshot) : [];
     if (commands.length > 0)
       await router.ask(node, Request.script(WRITE_IF_ABSENT, [key], [JSON.stringify(commands)], slot));

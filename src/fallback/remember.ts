@@ -1,5 +1,5 @@
 import { now, wallClockShift } from '../clock.js';
-import type { Bytes } from '../commands/bytes.js';
+import { type Bytes, detachValues } from '../commands/bytes.js';
 import type { Reply } from '../commands/reply.js';
 import { isExclusive } from '../commands/table.js';
 import { type Context, execute, type LocalCommand, localCommand } from '../local/commands.js';
@@ -109,6 +109,7 @@ export class Remember {
     const tracked = !command.write && node.trackingLink === link.id;
     if ((tracked && entry.trackedBy !== link.id) || sentAt - entry.learnedAt > this.#settings.maxAge) entry.reset();
     entry.trackedBy = tracked ? link.id : 0;
+    detachValues(args);
     command.learn?.(entry, args, reply, sentAt, this.#wallOffset);
     if (request?.withTtl) applyTtl(entry, link.ttl, sentAt);
     else if (entry.known && Number.isNaN(entry.deadline)) this.#learnTtlLater(entry, link);

@@ -76,7 +76,9 @@ export class SlotStates {
     const outage = this.outageOf(slot);
     const backlog = this.#listener.hasBacklog(slot);
     if (!backlog || outage) this.stuck.delete(slot);
-    const cause = outage ?? this.stuck.get(slot);
+    // A node that will not let us in degrades no slot, but no slot recovers through it either.
+    const fault = backlog || this.states[slot] !== HEALTHY ? this.#topology.faultOf(slot) : undefined;
+    const cause = outage ?? fault ?? this.stuck.get(slot);
     const state = cause ? DEGRADED : backlog ? RESYNCING : HEALTHY;
     const before = this.states[slot] as State;
     if (state !== before) {
@@ -84,8 +86,9 @@ export class SlotStates {
       (this.#counts[before] as number)--;
       (this.#counts[state] as number)++;
       if (before === HEALTHY) this.degradedAt[slot] = now();
-      const urgent = state === DEGRADED ? outage !== undefined : state === RESYNCING && !this.#wasStuck.has(slot);
-      if (state === DEGRADED && !outage) this.#wasStuck.add(slot);
+      const urgent =
+        state === DEGRADED ? cause !== this.stuck.get(slot) : state === RESYNCING && !this.#wasStuck.has(slot);
+      if (state === DEGRADED && !urgent) this.#wasStuck.add(slot);
       else this.#wasStuck.delete(slot);
       this.announcer.add(EVENTS[state], slot, cause, urgent);
       this.#listener.onChange(slot, state);

@@ -1,4 +1,4 @@
-import type { Bytes } from '../commands/bytes.js';
+import { type Bytes, detach } from '../commands/bytes.js';
 import { keysOf, replacesValue } from '../commands/operation.js';
 import { Deque } from './deque.js';
 import type { Body } from './line.js';
@@ -7,15 +7,6 @@ import type { Segment } from './segment.js';
 
 /** Growing one Map of a million keys would hold the event loop for as long as it takes to rehash them all. */
 const KEY_SHARDS = 128;
-/** V8 copies shorter substrings, and makes longer ones point into their parent. */
-const SHORTEST_SLICE = 13;
-const keyScratch = Buffer.allocUnsafeSlow(1024);
-
-function detach(key: Bytes): Bytes {
-  if (key.length < SHORTEST_SLICE) return key;
-  if (key.length > keyScratch.length) return Buffer.from(key, 'latin1').toString('latin1');
-  return keyScratch.toString('latin1', 0, keyScratch.write(key, 'latin1'));
-}
 
 function shardOf(key: Bytes): number {
   const step = (key.length >> 6) + 1;

@@ -1,4 +1,4 @@
-import type { Bytes } from '../commands/bytes.js';
+import { type Bytes, detach } from '../commands/bytes.js';
 import type { ListValue } from './values/list.js';
 import { type HashValue, type SetValue, SLOT_OVERHEAD, STRING_OVERHEAD } from './values/members.js';
 import type { SortedSetValue } from './values/sorted-set.js';
@@ -33,7 +33,7 @@ export class Entry {
   charged = 0;
 
   constructor(key: Bytes) {
-    this.key = key;
+    this.key = detach(key);
   }
 
   /** Something is known of the value, if only that it is absent. */

@@ -44,7 +44,7 @@ export class Memory {
   /** Adds an entry that knows nothing, for a key that has none. */
   create(key: Bytes): Entry {
     const entry = new Entry(key);
-    this.#entries.set(key, entry);
+    this.#entries.set(entry.key, entry);
     this.#append(entry);
     this.#charge(entry, entry.size);
     this.#evict();

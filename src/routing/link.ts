@@ -47,6 +47,8 @@ export class Link implements ReplySink {
   #scheduled = false;
   #replies: Reply[] = [];
   #repliesAscii = true;
+  /** Pushes that came between one request's replies. They are newer than its value, so they count again after it. */
+  readonly #overtaking: Reply[][] = [];
   #heard = false;
   #silentFor = 0;
   #closed = false;
@@ -143,6 +145,7 @@ export class Link implements ReplySink {
     if (request.withTtl) this.ttl = replies.pop() as Reply;
     const answer = journey ? decodeFrame(journey, replies.splice(0)) : (replies.pop() as Reply);
     this.#deliver(request, answer, this.#repliesAscii);
+    if (this.#overtaking.length > 0) for (const message of this.#overtaking.splice(0)) this.node.onPush(message);
   }
 
   #deliver(request: Request, reply: Reply, ascii: boolean): void {
@@ -164,6 +167,7 @@ export class Link implements ReplySink {
   }
 
   onPush(message: Reply[]): void {
+    if (this.#replies.length > 0) this.#overtaking.push(message);
     this.node.onPush(message);
   }
 

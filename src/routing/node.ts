@@ -170,7 +170,11 @@ export class Node implements Address {
           }),
       ]);
       if (link.closed) throw networkError('ECONNRESET', 'The server closed the connection');
-      if (run?.beganEmpty && this.#runId !== undefined && run.id !== this.#runId) this.restartedEmpty = true;
+      if (run?.beganEmpty && this.#runId !== undefined && run.id !== this.#runId) {
+        this.restartedEmpty = true;
+        // Nothing may reach it before the refill, even if its absence went unseen.
+        if (!this.outage) refusal ??= new Error('it restarted empty');
+      }
       this.#runId = run?.id;
       this.trackingLink = tracking ? link.id : -1;
     } catch (error) {

@@ -1,4 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { setFlagsFromString } from 'node:v8';
+import { runInNewContext } from 'node:vm';
 import { describe, expect, it } from 'vitest';
 import { waitFor } from '../../scripts/cluster/index.js';
 import { useServer } from '../support/clients.js';
@@ -102,6 +104,25 @@ describe('what is remembered while healthy', () => {
     await expect(client.get('k0')).rejects.toMatchObject(UNKNOWN);
   });
 
+  it('does not keep alive the large strings that keys and values were cut from', async () => {
+    const { client } = await redisBehindProxy(context.server);
+    setFlagsFromString('--expose-gc');
+    const retained = () => {
+      runInNewContext('gc')();
+      return process.memoryUsage().heapUsed;
+    };
+    const before = retained();
+    for (let index = 0; index < 500; index++) {
+      const body = Buffer.alloc(200_000, `${index}-`).toString('latin1');
+      await client
+        .pipeline()
+        .set(body.slice(0, 20), body.slice(10, 60))
+        .hset(`h${index}`, body.slice(0, 20), body.slice(0, 30))
+        .exec();
+    }
+    expect(retained() - before).toBeLessThan(20_000_000);
+  });
+
   it('is nothing with memory: false, though pending writes still read back', async () => {
     const { client, cut, mend } = await redisBehindProxy(context.server, { ...strict, memory: false });
     await client.set('k', 'v');
@@ -111,6 +132,35 @@ describe('what is remembered while healthy', () => {
     expect(await client.get('k')).toBe('w');
     await mend();
     expect(client.stats().memory.keys).toBe(0);
+  });
+});
+
+describe('memory.refill', () => {
+  it('runs first even if the restart went unseen', async () => {
+    const { server } = context;
+    const { client, proxy } = await redisBehindProxy(server, { memory: { refill: true } });
+    await client.mset('k', 'v', 'n', 5);
+    await proxy.blackhole();
+    await server.kill();
+    await server.restart({ empty: true });
+    await proxy.restore();
+    await waitFor(() => client.stats().nodes[0].connections === 0 || client.slotState(0) !== 'healthy');
+    expect([await client.get('k'), await client.incr('n')]).toEqual(['v', 6]);
+    await client.whenSynced();
+    expect(await server.call('MGET', 'k', 'n')).toEqual(['v', '6']);
+  });
+
+  it('gives a value the deadline that the outage extended it to', async () => {
+    const { server } = context;
+    const { client, cut, mend } = await redisBehindProxy(server, { memory: { refill: true } });
+    await client.set('session', 'Ada', 'PX', 1000);
+    await cut();
+    await client.expire('session', 100);
+    await waitFor(async () => (await server.call('EXISTS', 'session')) === 0);
+    await server.kill();
+    await server.restart({ empty: true });
+    await mend();
+    expect(await server.call('GET', 'session')).toBe('Ada');
   });
 });
 

@@ -94,6 +94,9 @@ it('follows FLUSHALL and expiry', async () => {
   const { client, master } = await setUp();
   await master.call('FLUSHALL');
   await waitFor(async () => (await client.get(key)) === null);
+  await master.call('SET', key, 'again');
+  await warm(client, 'again');
+  expect((await client.pipeline().flushall().get(key).exec())[1]).toEqual([null, null]);
 
   // With active expiry off, no invalidation comes: the deadline alone must do.
   await master.call('DEBUG', 'SET-ACTIVE-EXPIRE', 0);
