@@ -41,7 +41,10 @@ export function detach(bytes: Bytes): Bytes {
   return scratch.toString('latin1', 0, scratch.write(bytes, 'latin1'));
 }
 
-/** Detaches, in place, a command's arguments after its first key. */
-export function detachValues(args: Bytes[]): void {
-  for (let index = 1; index < args.length; index++) args[index] = detach(args[index] as Bytes);
+/** Detaches, in place, a command's arguments after its first key. One that equals `kept` needs no new copy. */
+export function detachValues(args: Bytes[], kept?: unknown): void {
+  for (let index = 1; index < args.length; index++) {
+    const arg = args[index] as Bytes;
+    args[index] = typeof kept === 'string' && arg === kept ? kept : detach(arg);
+  }
 }

@@ -15,8 +15,10 @@ export interface CommandSpec {
   /** The first argument is the only key, which spares most calls the general key search. */
   readonly singleKey: boolean;
   readonly mayBlock: boolean;
-  /** The name as the protocol spells it. */
+  /** The name as the protocol spells it, up to its line end. */
   readonly encoded: string;
+  /** A cache for the encoder: how the command begins, by its number of arguments. */
+  readonly heads: (string | undefined)[];
 }
 
 type Rule = true | ((args: Bytes[]) => boolean);
@@ -73,7 +75,8 @@ function describe(label: string): CommandSpec {
     servedByReplicas: flagged('readonly') && !CURSORS.has(name),
     singleKey: sampleKeys.length === 1 && sampleKeys[0] === 0,
     mayBlock: flagged('blocking') && !name.startsWith('wait'),
-    encoded: `$${wireName.length}\r\n${wireName}\r\n`,
+    encoded: `$${wireName.length}\r\n${wireName}`,
+    heads: [],
   };
 }
 

@@ -45,7 +45,7 @@ export class Remember {
     request.withTtl = false;
     if (key === undefined || command?.learn === undefined || journey?.keys || journey?.asking) return;
     if (command.fixesDeadline(request.args)) return;
-    const entry = this.#memory.get(key);
+    const entry = this.#memory.peek(key);
     // An entry made now spares the reply a second search.
     request.memo = entry ?? this.#memory.create(key);
     request.withTtl = entry === undefined || (entry.known && this.#needsTtl(entry, request.write));
@@ -102,14 +102,14 @@ export class Remember {
     const memory = this.#memory;
     const { sentAt, node } = link;
     let entry = request?.memo as Entry | undefined;
-    if (entry === undefined || !memory.holds(entry)) entry = memory.get(key) ?? new Entry(key);
+    if (entry === undefined || !memory.holds(entry)) entry = memory.peek(key) ?? new Entry(key);
     if (node.role === 'replica' && entry.known && sentAt - entry.learnedAt < REPLICA_LAG) return;
 
     // Redis reports changes only to keys that were read on the link, and only once.
     const tracked = !command.write && node.trackingLink === link.id;
     if ((tracked && entry.trackedBy !== link.id) || sentAt - entry.learnedAt > this.#settings.maxAge) entry.reset();
     entry.trackedBy = tracked ? link.id : 0;
-    detachValues(args);
+    detachValues(args, entry.value);
     command.learn?.(entry, args, reply, sentAt, this.#wallOffset);
     if (request?.withTtl) applyTtl(entry, link.ttl, sentAt);
     else if (entry.known && Number.isNaN(entry.deadline)) this.#learnTtlLater(entry, link);

@@ -1,20 +1,27 @@
-import type { Bytes } from '../commands/bytes.js';
+import { type Bytes, detach } from '../commands/bytes.js';
 import type { Reply } from '../commands/reply.js';
 import { type CommandSpec, specOf } from '../commands/table.js';
 import { FallbackError } from '../errors.js';
 import { classifyReply } from './failure.js';
 import type { Journey, Request } from './request.js';
 
-const ARRAY_HEADS = Array.from({ length: 64 }, (_, count) => `*${count}\r\n`);
-const BULK_HEADS = Array.from({ length: 1024 }, (_, length) => `$${length}\r\n`);
+// Each piece of a batch costs its own node in V8's string, so line ends are joined to the head that follows them.
+const ARGUMENT_HEADS = Array.from({ length: 1024 }, (_, length) => `\r\n$${length}\r\n`);
+const MAX_CACHED_HEADS = 16;
+
+function headOf({ heads, encoded }: CommandSpec, count: number): string {
+  if (count >= MAX_CACHED_HEADS) return `*${count + 1}\r\n${encoded}`;
+  heads[count] ??= detach(`*${count + 1}\r\n${encoded}`);
+  return heads[count];
+}
 
 function encodeCommand(spec: CommandSpec, args: Bytes[]): string {
-  let text = (ARRAY_HEADS[args.length + 1] ?? `*${args.length + 1}\r\n`) + spec.encoded;
+  let text = headOf(spec, args.length);
   for (let index = 0; index < args.length; index++) {
     const arg = args[index] as Bytes;
-    text += `${arg.length < 1024 ? BULK_HEADS[arg.length] : `$${arg.length}\r\n`}${arg}\r\n`;
+    text = text + (arg.length < 1024 ? ARGUMENT_HEADS[arg.length] : `\r\n$${arg.length}\r\n`) + arg;
   }
-  return text;
+  return `${text}\r\n`;
 }
 
 const PTTL = specOf('pttl');

@@ -25,6 +25,7 @@ interface Frame {
 /** Node's own accessor behind `toString('latin1')`, without the lookup of the encoding. */
 type Chunk = Buffer & { latin1Slice(start: number, end: number): string };
 
+const MAX_SPARE_BYTES = 256 * 1024;
 const CR = 13;
 const MINUS = 45;
 const MAP = 37;
@@ -42,6 +43,8 @@ export class ReplyParser {
   /** The start of an element that has not arrived in full, in a buffer with room for the rest if its size is known. */
   #partial: Buffer | undefined;
   #partialBytes = 0;
+  /** Reused for `#partial`, since a stream of large replies leaves one over from nearly every read. */
+  #spare = Buffer.alloc(0);
   #neededBytes = 0;
   #ascii = true;
 
@@ -75,8 +78,14 @@ export class ReplyParser {
     this.#neededBytes = 0;
     const stop = this.#parse(chunk as Chunk);
     if (stop === chunk.length) return;
-    this.#partial = Buffer.allocUnsafe(Math.max(this.#neededBytes, chunk.length - stop));
+    this.#partial = this.#roomFor(Math.max(this.#neededBytes, chunk.length - stop));
     this.#partialBytes = chunk.copy(this.#partial, 0, stop);
+  }
+
+  #roomFor(bytes: number): Buffer {
+    if (bytes > MAX_SPARE_BYTES) return Buffer.allocUnsafe(bytes);
+    if (bytes > this.#spare.length) this.#spare = Buffer.allocUnsafeSlow(Math.min(2 * bytes, MAX_SPARE_BYTES));
+    return this.#spare.subarray(0, bytes);
   }
 
   /** Returns the offset of the first element that is incomplete. */
