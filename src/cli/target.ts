@@ -208,11 +208,3 @@ export async function whenReady(client: Cluster | Redis): Promise<Cluster | Redi
     throw error;
   }
 }
-
-/** A ready client for what `--nodes` names. The caller closes it. */
-export async function connectTarget(
-  options: TargetOptions,
-  clientOptions: ClientOptions = {},
-): Promise<Cluster | Redis> {
-  return whenReady(createClient(await findTarget(options), clientOptions));
-}
