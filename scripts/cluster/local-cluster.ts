@@ -143,6 +143,7 @@ export class LocalCluster {
   async beginMigration(slot: number, target: LocalNode): Promise<Migration> {
     const source = await this.masterOf(slot);
     if (source === target) throw new Error(`${target.address} already owns slot ${slot}.`);
+    await this.#whenEpochsSettle(target);
     await target.call('CLUSTER', 'SETSLOT', slot, 'IMPORTING', source.id);
     await source.call('CLUSTER', 'SETSLOT', slot, 'MIGRATING', target.id);
 
@@ -222,6 +223,21 @@ export class LocalCluster {
       .sort((one, other) => newness(other) - newness(one));
     if (!newest) throw new Error('No node is up to be asked about the cluster.');
     return newest.filter((member) => this.nodes.some(({ id }) => id === member.id));
+  }
+
+  /**
+   * The target of a migration outbids the epochs that it knows of. If the source's is as high, a late heartbeat from
+   * the source takes the slot back, and the two redirect to each other for good.
+   */
+  async #whenEpochsSettle(target: LocalNode): Promise<void> {
+    const settled = async () => {
+      const known = await readMembers(target);
+      const views = await Promise.all(this.nodes.filter(isLive).map(readMembers));
+      const masters = views.flat().filter(({ flags, masterId }) => flags.includes('myself') && !masterId);
+      const isKnown = ({ id, epoch }: Member) => known.some((member) => member.id === id && member.epoch >= epoch);
+      return masters.every(isKnown) && new Set(masters.map(({ epoch }) => epoch)).size === masters.length;
+    };
+    await waitFor(settled, { timeout: SETTLE_TIMEOUT, message: `${target.address} to know every master's epoch` });
   }
 
   async #whenAllSee(what: string, matches: (member: Member) => boolean): Promise<void> {
