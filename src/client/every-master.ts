@@ -1,9 +1,9 @@
 import { now } from '../clock.js';
 import type { Bytes } from '../commands/bytes.js';
-import { isReplyError, type Reply } from '../commands/reply.js';
+import type { Reply } from '../commands/reply.js';
 import { FallbackError } from '../errors.js';
 import type { Engine } from '../fallback/engine.js';
-import { classifyReply, describeOutage } from '../routing/failure.js';
+import { describeOutage, isFinalReply } from '../routing/failure.js';
 import type { Node } from '../routing/node.js';
 import { Request } from '../routing/request.js';
 import { unavailableError } from '../routing/unavailable.js';
@@ -19,7 +19,7 @@ async function askNode({ router }: Engine, node: Node, request: Request, args = 
   } catch (thrown) {
     const cause = thrown as Error;
     if (cause instanceof FallbackError || node.fault) throw cause;
-    if (isReplyError(cause) && classifyReply(cause).kind === 'final') throw cause;
+    if (isFinalReply(cause)) throw cause;
     const message = `${title} needs ${node.address}, which ${describeOutage(cause)}.`;
     throw new FallbackError('SLOT_UNAVAILABLE', message, { cause, node: node.address });
   }

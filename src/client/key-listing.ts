@@ -1,10 +1,10 @@
 import { crc32 } from 'node:zlib';
 import type { Bytes } from '../commands/bytes.js';
-import { isReplyError, type Reply, replyError } from '../commands/reply.js';
+import { type Reply, replyError } from '../commands/reply.js';
 import type { Engine } from '../fallback/engine.js';
 import { MARK_PREFIX } from '../fallback/marks.js';
 import { matchesGlob } from '../local/glob.js';
-import { classifyReply } from '../routing/failure.js';
+import { isFinalReply } from '../routing/failure.js';
 import type { Node } from '../routing/node.js';
 import { Request, type Scope } from '../routing/request.js';
 import { unavailableError } from '../routing/unavailable.js';
@@ -42,7 +42,7 @@ async function ask(engine: Engine, holder: Holder, scope: Scope, name: string, a
       return await router.ask(holder, Request.internal(name, args));
     } catch (error) {
       cause = error as Error;
-      if (holder.fault || (isReplyError(error) && classifyReply(error).kind === 'final')) throw error;
+      if (holder.fault || isFinalReply(error)) throw error;
     }
   }
   const slot = Math.max(topology.owners.indexOf(holder), 0);

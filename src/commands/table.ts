@@ -36,8 +36,9 @@ function always(list: string): [string, Rule][] {
 }
 
 /** Commands that change nothing although Redis does not flag them as read-only. */
-const HARMLESS = new Set(names('ping echo info time role command lastsave pubsub watch unwatch wait waitaof'));
-const HARMLESS_WITH_KEYS = new Set(names('object memory xinfo'));
+const HARMLESS = new Set(
+  names('ping echo info time role command lastsave pubsub watch unwatch wait waitaof object memory xinfo'),
+);
 /** A cursor means something only to the node that gave it, so these stay on the master. */
 const CURSORS = new Set(names('hscan sscan zscan'));
 
@@ -71,7 +72,7 @@ function describe(label: string): CommandSpec {
     name,
     label,
     id: ids.get(name) ?? 0,
-    write: !flagged('readonly') && !HARMLESS.has(name) && !HARMLESS_WITH_KEYS.has(name),
+    write: !flagged('readonly') && !HARMLESS.has(name),
     servedByReplicas: flagged('readonly') && !CURSORS.has(name),
     singleKey: sampleKeys.length === 1 && sampleKeys[0] === 0,
     mayBlock: flagged('blocking') && !name.startsWith('wait'),

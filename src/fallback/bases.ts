@@ -1,7 +1,6 @@
 import { now } from '../clock.js';
 import type { Bytes } from '../commands/bytes.js';
 import { keysOf, replacesValue, type Snapshot } from '../commands/operation.js';
-import { isReplyError } from '../commands/reply.js';
 import { scriptOf } from '../commands/script.js';
 import { toError } from '../errors.js';
 import type { JournalRecord } from '../journal/record.js';
@@ -10,7 +9,7 @@ import { Entry } from '../local/entry.js';
 import type { Memory } from '../local/memory.js';
 import { fromSnapshot } from '../local/snapshot.js';
 import { background } from '../pacer.js';
-import { classifyReply } from '../routing/failure.js';
+import { isFinalReply } from '../routing/failure.js';
 import type { Node } from '../routing/node.js';
 import { Request } from '../routing/request.js';
 import type { Router } from '../routing/router.js';
@@ -75,6 +74,12 @@ export class Bases {
     const owner = topology.owners[slot];
     if (owner?.restartedEmpty) return undefined;
     return owner?.usable ? owner : topology.replicasOf(owner).find((replica) => replica.usable);
+  }
+
+  /** Every key that memory or the journal knows something of, on any slot. */
+  keys(): Set<Bytes> {
+    const { memory, backlog } = this.#parts;
+    return new Set([...Array.from(memory.entries(), ({ key }) => key), ...(backlog.journal?.keys() ?? [])]);
   }
 
   /** Marks an entry as one that includes every pending write of its key. Anything learned from Redis unmarks it. */
@@ -146,7 +151,7 @@ export class Bases {
     const request = Request.script(READ_BASE, [key, ...names], [`${this.#parts.maxBytes}`], slot);
     // Whatever stops the source from answering, the tiers below it still can.
     const reply = await this.#parts.router.ask(node, request).catch(toError);
-    if (reply instanceof Error) return isReplyError(reply) && classifyReply(reply).kind === 'final' ? null : undefined;
+    if (reply instanceof Error) return isFinalReply(reply) ? null : undefined;
     if (!Array.isArray(reply)) return null;
     const [type, ttl, items, marks] = reply as [Snapshot['type'], number, Bytes[], Bytes[]];
     const entry = fromSnapshot({ key, type, items, deadline: ttl < 0 ? undefined : askedAt + Number(ttl) });

@@ -138,10 +138,9 @@ export class Fallback implements SlotListener {
 
   /** The keys that are known to exist on the chosen slots, with their types, leaving out what a master can list. */
   async knownKeys(include: (slot: number) => boolean): Promise<Map<Bytes, string>> {
-    const { memory, topology } = this.#parts;
+    const { topology } = this.#parts;
     const known = new Map<Bytes, string>();
-    const keys = new Set([...Array.from(memory.entries(), ({ key }) => key), ...(this.backlog.journal?.keys() ?? [])]);
-    for (const key of keys) {
+    for (const key of this.#bases.keys()) {
       const slot = topology.slotOf(key);
       if (!include(slot) || !(this.backlog.hasKey(key) || this.states.outageOf(slot))) continue;
       const entry = await this.#entryOf(key, slot);
@@ -163,7 +162,6 @@ export class Fallback implements SlotListener {
 
   /** Called about once a second. */
   tick(): void {
-    for (const node of this.#parts.topology.nodes.values()) if (node.restartedEmpty) this.#onHealth(node);
     this.#upkeep ??= this.#keepUp()
       .catch((error) => this.#parts.topology.report('journal', toError(error)))
       .finally(() => {

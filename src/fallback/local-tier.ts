@@ -1,10 +1,9 @@
 import { now } from '../clock.js';
-import { isReplyError } from '../commands/reply.js';
 import { FallbackError, toError } from '../errors.js';
 import type { Entry } from '../local/entry.js';
 import { Pacer } from '../pacer.js';
 import { Queue } from '../queue.js';
-import { classifyReply } from '../routing/failure.js';
+import { isFinalReply } from '../routing/failure.js';
 import { type Node, queueFullError } from '../routing/node.js';
 import { closedError, Request } from '../routing/request.js';
 import type { Router } from '../routing/router.js';
@@ -207,7 +206,7 @@ export class LocalTier {
     copy.slot = slot;
     if (request.journey?.keys) copy.travel().keys = request.journey.keys;
     const retry = (error: Error): void => {
-      if (isReplyError(error) && classifyReply(error).kind === 'final') {
+      if (isFinalReply(error)) {
         request.fail(error);
         return;
       }

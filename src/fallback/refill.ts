@@ -3,7 +3,6 @@ import { now } from '../clock.js';
 import type { Bytes } from '../commands/bytes.js';
 import { MAX_OPERATION_ARGS, type Snapshot } from '../commands/operation.js';
 import { scriptOf } from '../commands/script.js';
-import type { Memory } from '../local/memory.js';
 import { toSnapshot } from '../local/snapshot.js';
 import type { Node } from '../routing/node.js';
 import { Request } from '../routing/request.js';
@@ -24,7 +23,6 @@ const KEYS_PER_TURN = 256;
 export interface RefillParts {
   topology: Topology;
   router: Router;
-  memory: Memory;
   backlog: Backlog;
   bases: Bases;
 }
@@ -52,7 +50,7 @@ async function baseOf(key: Bytes, backlog: Backlog): Promise<Snapshot | undefine
 }
 
 /** Writes remembered values back to a master that restarted empty. It runs before the replay, which builds on it. */
-export async function refill(node: Node, { topology, router, memory, backlog, bases }: RefillParts): Promise<void> {
+export async function refill(node: Node, { topology, router, backlog, bases }: RefillParts): Promise<void> {
   const refillKey = async (key: Bytes): Promise<void> => {
     const slot = topology.slotOf(key);
     if (topology.owners[slot] !== node) return;
@@ -62,7 +60,7 @@ export async function refill(node: Node, { topology, router, memory, backlog, ba
       await router.ask(node, Request.script(WRITE_IF_ABSENT, [key], [JSON.stringify(commands)], slot));
   };
 
-  const keys = [...Array.from(memory.entries(), ({ key }) => key), ...(backlog.journal?.keys() ?? [])];
+  const keys = [...bases.keys()];
   for (let start = 0; start < keys.length; start += KEYS_PER_TURN) {
     await Promise.all(keys.slice(start, start + KEYS_PER_TURN).map(refillKey));
     await nextTurn();

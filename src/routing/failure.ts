@@ -61,6 +61,11 @@ export function classifyReply(error: Error): Failure {
   return message.startsWith('NOSCRIPT') ? { kind: 'no-script' } : { kind: 'final' };
 }
 
+/** True for Redis's own verdict on a command, which asking again or elsewhere would not change. */
+export function isFinalReply(error: unknown): boolean {
+  return isReplyError(error) && classifyReply(error).kind === 'final';
+}
+
 /** True when a connection failed through a mistake in the set-up. Waiting would only hide it, so it is no outage. */
 export function isConfigurationFault(error: Error): boolean {
   if (error instanceof FallbackError) return error.code === 'INVALID_OPTION';

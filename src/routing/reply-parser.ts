@@ -1,4 +1,5 @@
 import { isAscii } from 'node:buffer';
+import { toText } from '../commands/bytes.js';
 import { type Reply, replyError } from '../commands/reply.js';
 
 /** A RESP3 map as alternating keys and values. Only produced when the caller asked for RESP3's own shapes. */
@@ -113,7 +114,7 @@ export class ReplyParser {
           }
           // A verbatim string starts with its format, such as "txt:".
           const text = chunk.latin1Slice(type === 61 ? body + 4 : body, body + length);
-          this.#emit(type === 33 ? replyError(Buffer.from(text, 'latin1').toString()) : text);
+          this.#emit(type === 33 ? replyError(toText(text)) : text);
         }
       } else if (type === 42 /* * */ || type === 126 /* ~ */ || type === MAP || type === PUSH || type === ATTRIBUTE) {
         this.#begin(type, readInteger(chunk, start, end));
