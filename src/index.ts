@@ -12,10 +12,12 @@ export type {
   MemoryOptions,
   RedisOptions,
   ViewOptions,
-} from './client/options.js';
+} from './client/options/options.js';
 export { Redis, Redis as default } from './client/redis.js';
-export type { Counters, NodeStats, Stats } from './client/stats.js';
+export type { Counters, NodeStats, Stats } from './client/reporting/stats.js';
 export type { BoundHandle } from './client/surface.js';
+export type { ReadFrom } from './commands/request.js';
+export { isCrossSlot, isTryAgain, parseRedirect, type Redirect } from './connection/failure.js';
 export { type ErrorCode, FallbackError } from './errors.js';
 export type {
   BackgroundErrorEvent,
@@ -28,7 +30,5 @@ export type {
   SlotsEvent,
   TopologyEvent,
 } from './fallback/events.js';
-export { isCrossSlot, isTryAgain, parseRedirect, type Redirect } from './routing/failure.js';
-export type { ReadFrom } from './routing/request.js';
 export { HASH_SLOTS, type SlotRange } from './routing/slot.js';
-export type { Shard } from './routing/topology.js';
+export type { Shard } from './routing/topology/topology.js';

@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { toError } from '../../src/errors.js';
 import { Cluster, FallbackError } from '../../src/index.js';
+import { describeFamily, listJournalPaths, listNameFolders } from '../../src/journal/format/layout.js';
 import { Journal } from '../../src/journal/journal.js';
-import { describeFamily, listJournalPaths, listNameFolders } from '../../src/journal/layout.js';
-import { isOwnerAlive } from '../../src/journal/ownership.js';
+import { isOwnerAlive } from '../../src/journal/ownership/listener.js';
 import type { Endpoint } from '../cluster/index.js';
 import { HistoryWriter } from './history.js';
 import { HANG_LIMIT } from './violation.js';

@@ -1,6 +1,6 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { MARK_PREFIX } from '../../src/fallback/marks.js';
+import { MARK_PREFIX } from '../../src/fallback/replay/marks.js';
 import { tokenOfCommand } from './workload.js';
 
 /** Commands that a node ran as one step: a lone command, a transaction or a script. */

@@ -1,4 +1,4 @@
-import { MARK_PREFIX } from '../../src/fallback/marks.js';
+import { MARK_PREFIX } from '../../src/fallback/replay/marks.js';
 import type { LocalCluster, LocalNode } from '../cluster/index.js';
 import type { Call } from './history.js';
 import { COUNTER_BASE } from './workload.js';

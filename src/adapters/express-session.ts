@@ -1,5 +1,5 @@
 import { type SessionData, Store } from 'express-session';
-import { checkGroup, FALLBACK_RULES, type Rule, wholeNumber } from '../client/option-checks.js';
+import { checkGroup, FALLBACK_RULES, type Rule, wholeNumber } from '../client/options/checks.js';
 import { toBytes } from '../commands/bytes.js';
 import { FallbackError, quote } from '../errors.js';
 import { type Client, checkClient, clearUnder, entriesUnder, keysUnder, store } from './key-space.js';

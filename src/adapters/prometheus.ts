@@ -1,6 +1,6 @@
 import { Counter, Gauge, type Registry, type RegistryContentType, register } from 'prom-client';
-import { checkGroup, FALLBACK_RULES, invalidOption, show } from '../client/option-checks.js';
-import type { Stats } from '../client/stats.js';
+import { checkGroup, FALLBACK_RULES, invalidOption, show } from '../client/options/checks.js';
+import type { Stats } from '../client/reporting/stats.js';
 import { type Client, checkClient } from './key-space.js';
 
 export interface MetricsOptions {

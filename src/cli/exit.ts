@@ -1,5 +1,5 @@
+import { isConfigurationFault } from '../connection/failure.js';
 import { FallbackError } from '../errors.js';
-import { isConfigurationFault } from '../routing/failure.js';
 
 export const EXIT = {
   fine: 0,

@@ -3,7 +3,7 @@ import type { Command } from 'commander';
 import { type Bytes, toBuffer, toBytes } from '../commands/bytes.js';
 import { keysOf } from '../commands/operation.js';
 import { quote } from '../errors.js';
-import type { JournalRecord } from '../journal/record.js';
+import type { JournalRecord } from '../journal/format/record.js';
 import { pendingRecords } from '../journal/survey.js';
 import { HASH_SLOTS, slotOf } from '../routing/slot.js';
 import { EXIT } from './exit.js';

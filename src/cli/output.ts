@@ -1,5 +1,5 @@
 import { InvalidArgumentError } from 'commander';
-import { asciiJson } from '../journal/line.js';
+import { asciiJson } from '../journal/format/line.js';
 import type { SlotRange } from '../routing/slot.js';
 
 const MAX_SHOWN_RANGES = 6;

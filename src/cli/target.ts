@@ -3,13 +3,13 @@ import { isIP } from 'node:net';
 import type { Command } from 'commander';
 import { Redis as Ioredis } from 'ioredis';
 import { Cluster } from '../client/cluster.js';
-import type { ClientOptions } from '../client/options.js';
+import type { ClientOptions } from '../client/options/options.js';
 import { Redis } from '../client/redis.js';
 import { isReplyError } from '../commands/reply.js';
+import { describeOutage, isConfigurationFault, networkError } from '../connection/failure.js';
+import { type Address, formatAddress } from '../connection/settings.js';
 import { toError } from '../errors.js';
-import { describeOutage, isConfigurationFault, networkError } from '../routing/failure.js';
-import { type Address, formatAddress } from '../routing/settings.js';
-import { within } from '../routing/stopwatch.js';
+import { within } from '../stopwatch.js';
 import { CommandError, EXIT } from './exit.js';
 import { wholeNumber } from './output.js';
 

@@ -7,12 +7,12 @@ import {
   type ScanStream,
   type ScanStreamOptions,
 } from 'ioredis';
-import { callBack, type Entrance, HANDLE } from './commands.js';
-import { configureCluster } from './configuration.js';
-import type { Core } from './core.js';
+import { callBack, type Entrance, HANDLE } from './calls/commands.js';
+import type { Lifecycle } from './lifecycle.js';
 import { installMethods, startClient } from './methods.js';
-import { check, oneOf } from './option-checks.js';
-import type { ClusterOptions } from './options.js';
+import { check, oneOf } from './options/checks.js';
+import { configureCluster } from './options/configuration.js';
+import type { ClusterOptions } from './options/options.js';
 import type { AnyListener, ClientEvents, ClientMethods, ReplyMapping } from './surface.js';
 
 type Given<Mapping extends ReplyMapping> = ClusterOptions & { redisOptions?: { replyMapping?: Mapping } };
@@ -22,10 +22,10 @@ type MappingAfter<Mapping extends ReplyMapping, Override> = Override extends {
   ? Changed
   : Mapping;
 
-const constructorArguments = new WeakMap<Core, [ClusterNode[], ClusterOptions]>();
+const constructorArguments = new WeakMap<Lifecycle, [ClusterNode[], ClusterOptions]>();
 
-function coreOf(client: object): Core {
-  return (client as Entrance)[HANDLE].core;
+function lifecycleOf(client: object): Lifecycle {
+  return (client as Entrance)[HANDLE].lifecycle;
 }
 
 export interface Cluster<Mapping extends ReplyMapping = 'legacy'> extends ClientMethods<Mapping> {
@@ -51,16 +51,16 @@ export class Cluster<Mapping extends ReplyMapping = 'legacy'> extends IoredisClu
     super(startupNodes, { ...options, lazyConnect: true, scripts: undefined });
     Object.assign(this.options, { lazyConnect: options.lazyConnect, scripts: options.scripts });
     startClient(this, configuration);
-    const core = coreOf(this);
-    constructorArguments.set(core, [[...startupNodes], options]);
-    Object.defineProperty(this, 'slots', { get: () => addressesBySlot(core), configurable: true });
+    const lifecycle = lifecycleOf(this);
+    constructorArguments.set(lifecycle, [[...startupNodes], options]);
+    Object.defineProperty(this, 'slots', { get: () => addressesBySlot(lifecycle), configurable: true });
   }
 
   override duplicate<Override extends ClusterOptions | undefined = undefined>(
     overrideStartupNodes: ClusterNode[] = [],
     overrideOptions?: Override,
   ): Cluster<MappingAfter<Mapping, Override>> {
-    const [nodes, options] = constructorArguments.get(coreOf(this)) as [ClusterNode[], ClusterOptions];
+    const [nodes, options] = constructorArguments.get(lifecycleOf(this)) as [ClusterNode[], ClusterOptions];
     const redisOptions = { ...options.redisOptions, ...overrideOptions?.redisOptions };
     const merged = { ...options, ...overrideOptions, redisOptions } as Given<MappingAfter<Mapping, Override>>;
     return new Cluster(overrideStartupNodes.length > 0 ? overrideStartupNodes : nodes, merged);
@@ -69,7 +69,7 @@ export class Cluster<Mapping extends ReplyMapping = 'legacy'> extends IoredisClu
   /** Plain ioredis connections. What is written through them bypasses the memory tier and the journal. */
   override nodes(role: NodeRole = 'all'): Ioredis[] {
     check('The role', role, oneOf('all', 'master', 'slave'));
-    return coreOf(this).nodes(role);
+    return lifecycleOf(this).nodes(role);
   }
 
   override refreshSlotsCache(callback: Callback<void> = () => {}): void {
@@ -82,8 +82,8 @@ export class Cluster<Mapping extends ReplyMapping = 'legacy'> extends IoredisClu
 }
 
 /** ioredis's `slots`: for each slot, the address of its master and then those of its replicas. */
-function addressesBySlot({ currentEngine }: Core): string[][] {
-  const topology = currentEngine?.topology;
+function addressesBySlot({ currentDispatcher }: Lifecycle): string[][] {
+  const topology = currentDispatcher?.topology;
   if (!topology || topology.shards.length === 0) return [];
   const shards = new Map(
     topology.masters.map((master) => [master, [master, ...topology.replicasOf(master)].map(({ address }) => address)]),

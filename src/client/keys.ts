@@ -2,7 +2,7 @@ import type { RedisKey } from 'ioredis';
 import { type Bytes, toBytes } from '../commands/bytes.js';
 import { FallbackError } from '../errors.js';
 import { slotOf } from '../routing/slot.js';
-import type { BindOptions } from './options.js';
+import type { BindOptions } from './options/options.js';
 import type { BoundHandle, ClientMethods, ReplyMapping } from './surface.js';
 
 export function keyToBytes(key: RedisKey): Bytes {

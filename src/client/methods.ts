@@ -1,9 +1,9 @@
 import { type Callback, type ChainableCommander, type Command, type RedisKey, ScanStream } from 'ioredis';
 import { toBytes } from '../commands/bytes.js';
+import { ignore } from '../commands/request.js';
 import { scriptOf } from '../commands/script.js';
 import { specOf } from '../commands/table.js';
 import { FallbackError, quote, toError } from '../errors.js';
-import { ignore } from '../routing/request.js';
 import { HASH_SLOTS } from '../routing/slot.js';
 import {
   callBack,
@@ -13,35 +13,35 @@ import {
   installCommand,
   installCommands,
   invoke,
-} from './commands.js';
-import type { Configuration } from './configuration.js';
-import { type Client, Core } from './core.js';
-import { Handle } from './handle.js';
+} from './calls/commands.js';
+import { Handle } from './calls/handle.js';
+import { Pipeline, toResults } from './calls/pipeline.js';
+import { createBoundHandle, createView } from './calls/views.js';
 import { groupBySlot, keyToBytes } from './keys.js';
-import { check, checkGroup, milliseconds, oneOf, show } from './option-checks.js';
-import { Pipeline, toResults } from './pipeline.js';
+import { type Client, Lifecycle } from './lifecycle.js';
+import { check, checkGroup, milliseconds, oneOf, show } from './options/checks.js';
+import type { Configuration } from './options/configuration.js';
 import type { BoundHandle, ClientMethods, Overrides } from './surface.js';
-import { createBoundHandle, createView } from './views.js';
 
 /** Each client has a subclass of its own, for the commands that it defines. */
-const pipelineClasses = new WeakMap<Core, typeof Pipeline>();
+const pipelineClasses = new WeakMap<Lifecycle, typeof Pipeline>();
 
-function pipelineClassOf(core: Core): typeof Pipeline {
-  const known = pipelineClasses.get(core) ?? class extends Pipeline {};
-  pipelineClasses.set(core, known);
+function pipelineClassOf(lifecycle: Lifecycle): typeof Pipeline {
+  const known = pipelineClasses.get(lifecycle) ?? class extends Pipeline {};
+  pipelineClasses.set(lifecycle, known);
   return known;
 }
 
 function createPipeline(handle: Handle, isTransaction: boolean, commands: unknown): ChainableCommander {
-  const ClientPipeline = pipelineClassOf(handle.core);
+  const ClientPipeline = pipelineClassOf(handle.lifecycle);
   const pipeline = new ClientPipeline(handle, isTransaction, Array.isArray(commands) ? commands : undefined);
   return pipeline as unknown as ChainableCommander;
 }
 
 /** Adds a command to the client, its views and its pipelines. */
-function addCommand(core: Core, name: string, definition: Definition): void {
-  installCommand(core.client, name, invoke, definition);
-  installCommand(pipelineClassOf(core).prototype, name, Pipeline.prototype.add, definition);
+function addCommand(lifecycle: Lifecycle, name: string, definition: Definition): void {
+  installCommand(lifecycle.client, name, invoke, definition);
+  installCommand(pipelineClassOf(lifecycle).prototype, name, Pipeline.prototype.add, definition);
 }
 
 function toJson(key: RedisKey, value: unknown): string {
@@ -58,25 +58,25 @@ function toJson(key: RedisKey, value: unknown): string {
 /** What `Cluster` and `Redis` have in common. They cannot share a base class, as each extends its ioredis namesake. */
 const METHODS: ClientMethods & Overrides & ThisType<Entrance> = {
   ready() {
-    return this[HANDLE].core.ready();
+    return this[HANDLE].lifecycle.ready();
   },
 
   connect(callback) {
-    return callBack(this[HANDLE].core.connect(), callback);
+    return callBack(this[HANDLE].lifecycle.connect(), callback);
   },
 
   disconnect(reconnect = false) {
-    const { core } = this[HANDLE];
-    if (reconnect) core.reconnect();
-    else core.close().catch(ignore);
+    const { lifecycle } = this[HANDLE];
+    if (reconnect) lifecycle.reconnect();
+    else lifecycle.close().catch(ignore);
   },
 
   close() {
-    return this[HANDLE].core.close();
+    return this[HANDLE].lifecycle.close();
   },
 
   [Symbol.asyncDispose]() {
-    return this[HANDLE].core.close();
+    return this[HANDLE].lifecycle.close();
   },
 
   async setJson(key, value, ttl) {
@@ -112,22 +112,22 @@ const METHODS: ClientMethods & Overrides & ThisType<Entrance> = {
   },
 
   splitBySlot(...keys: (RedisKey | readonly RedisKey[])[]) {
-    return groupBySlot(keys, this[HANDLE].core.prefix);
+    return groupBySlot(keys, this[HANDLE].lifecycle.prefix);
   },
 
   async eachNode(role, visit) {
-    const { core } = this[HANDLE];
+    const { lifecycle } = this[HANDLE];
     check('The role', role ?? null, oneOf('master', 'replica', 'all'));
-    const { topology, started } = core.requireEngine();
+    const { topology, started } = lifecycle.requireDispatcher();
     await started;
-    if (topology.failure) await core.refresh();
+    if (topology.failure) await lifecycle.refresh();
     for (const node of [...topology.nodes.values()]) {
-      if (role === 'all' || role === node.role) await visit(node.address, core.connectionTo(node));
+      if (role === 'all' || role === node.role) await visit(node.address, lifecycle.connectionTo(node));
     }
   },
 
   refresh() {
-    return this[HANDLE].core.refresh();
+    return this[HANDLE].lifecycle.refresh();
   },
 
   slotState(slot) {
@@ -137,29 +137,32 @@ const METHODS: ClientMethods & Overrides & ThisType<Entrance> = {
         `A slot is a whole number from 0 to ${HASH_SLOTS - 1}, not ${show(slot)}.`,
       );
     }
-    return this[HANDLE].core.currentEngine?.slotState(slot) ?? 'healthy';
+    return this[HANDLE].lifecycle.currentDispatcher?.slotState(slot) ?? 'healthy';
   },
 
   stats() {
-    return this[HANDLE].core.stats();
+    return this[HANDLE].lifecycle.stats();
   },
 
   async whenSynced(options) {
-    const { core } = this[HANDLE];
+    const { lifecycle } = this[HANDLE];
     const { timeout } = checkGroup<{ timeout?: number }>('whenSynced', options, { timeout: milliseconds(0) });
     const giveUp = new AbortController();
     let timer: NodeJS.Timeout | undefined;
     const outOfTime = new Promise<never>((_, reject) => {
       const expire = (): void => {
-        const { slots, pending } = core.stats();
+        const { slots, pending } = lifecycle.stats();
         const state = `${slots.degraded} slots degraded, ${slots.resyncing} resyncing, ${pending.writes} writes pending`;
         reject(new FallbackError('TIMEOUT', `Not in sync after ${timeout} ms: ${state}.`));
       };
       if (timeout !== undefined) timer = setTimeout(expire, timeout);
     });
     try {
-      core.requireEngine();
-      await Promise.race([outOfTime, Promise.all(core.engines.map((engine) => engine.whenSynced(giveUp.signal)))]);
+      lifecycle.requireDispatcher();
+      await Promise.race([
+        outOfTime,
+        Promise.all(lifecycle.dispatchers.map((dispatcher) => dispatcher.whenSynced(giveUp.signal))),
+      ]);
     } finally {
       clearTimeout(timer);
       giveUp.abort();
@@ -182,9 +185,9 @@ const METHODS: ClientMethods & Overrides & ThisType<Entrance> = {
   /** A command that the caller built has had its prefix applied, and decodes its own reply. */
   sendCommand(command: Command) {
     const handle = this[HANDLE];
-    const request = handle.build(specOf(command.name), [...command.args], handle.core.raw, undefined, '');
+    const request = handle.build(specOf(command.name), [...command.args], handle.lifecycle.raw, undefined, '');
     request.resolve = (reply) => {
-      command.setReplyContext(handle.core.raw.context);
+      command.setReplyContext(handle.lifecycle.raw.context);
       command.resolve(reply);
     };
     request.reject = (error) => command.reject(error);
@@ -195,11 +198,11 @@ const METHODS: ClientMethods & Overrides & ThisType<Entrance> = {
   defineCommand(name, { lua, numberOfKeys, readOnly }) {
     const script = scriptOf(toBytes(lua), readOnly);
     const head = typeof numberOfKeys === 'number' ? [script.sha, numberOfKeys] : [script.sha];
-    addCommand(this[HANDLE].core, name, { spec: specOf('evalsha'), script, head });
+    addCommand(this[HANDLE].lifecycle, name, { spec: specOf('evalsha'), script, head });
   },
 
   addBuiltinCommand(name) {
-    addCommand(this[HANDLE].core, name, { spec: specOf(name) });
+    addCommand(this[HANDLE].lifecycle, name, { spec: specOf(name) });
   },
 
   scanStream(options) {
@@ -219,8 +222,8 @@ export function installMethods(prototype: object): void {
 
 /** Finishes a constructor, once ioredis's has run without connecting. */
 export function startClient(client: Client & Pick<Overrides, 'defineCommand'>, configuration: Configuration): void {
-  const core = new Core(client, configuration);
-  Object.defineProperty(client, HANDLE, { value: new Handle(core, configuration.scope), writable: true });
+  const lifecycle = new Lifecycle(client, configuration);
+  Object.defineProperty(client, HANDLE, { value: new Handle(lifecycle, configuration.scope), writable: true });
   for (const [name, definition] of Object.entries(client.options.scripts ?? {})) client.defineCommand(name, definition);
-  if (!client.options.lazyConnect) core.open();
+  if (!client.options.lazyConnect) lifecycle.open();
 }

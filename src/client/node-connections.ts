@@ -1,8 +1,8 @@
 import { Redis as Ioredis, type NodeRole } from 'ioredis';
 import { isReplyError } from '../commands/reply.js';
-import { destroyConnection, isWaiting } from '../routing/ioredis-internals.js';
-import type { Node } from '../routing/node.js';
-import type { Topology } from '../routing/topology.js';
+import { destroyConnection, isWaiting } from '../connection/dialing/ioredis-internals.js';
+import type { Node } from '../routing/topology/node.js';
+import type { Topology } from '../routing/topology/topology.js';
 
 /** Plain ioredis connections to single nodes, for `nodes()` and `eachNode()`. Each connects when it is first used. */
 export class NodeConnections {

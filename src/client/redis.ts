@@ -1,10 +1,10 @@
 import { type Callback, Redis as Ioredis } from 'ioredis';
+import { type Entrance, HANDLE } from './calls/commands.js';
 import { Cluster } from './cluster.js';
-import { type Entrance, HANDLE } from './commands.js';
-import { configureServer } from './configuration.js';
-import type { Core } from './core.js';
+import type { Lifecycle } from './lifecycle.js';
 import { installMethods, startClient } from './methods.js';
-import type { RedisOptions } from './options.js';
+import { configureServer } from './options/configuration.js';
+import type { RedisOptions } from './options/options.js';
 import type { AnyListener, ClientEvents, ClientMethods, ReplyMapping } from './surface.js';
 
 type Given<Mapping extends ReplyMapping> = RedisOptions & { replyMapping?: Mapping };
@@ -15,7 +15,7 @@ type MappingAfter<Mapping extends ReplyMapping, Override> = Override extends {
   : Mapping;
 
 /** The caller's options as one object, without ioredis's defaults, from which a duplicate is made. */
-const givenOptions = new WeakMap<Core, RedisOptions>();
+const givenOptions = new WeakMap<Lifecycle, RedisOptions>();
 
 export interface Redis<Mapping extends ReplyMapping = 'legacy'> extends ClientMethods<Mapping> {
   on<Name extends keyof ClientEvents>(event: Name, listener: (...args: ClientEvents[Name]) => void): this;
@@ -49,13 +49,13 @@ export class Redis<Mapping extends ReplyMapping = 'legacy'> extends Ioredis<Mapp
     startClient(this, configureServer(this.options, given));
     const defaults: Record<string, unknown> = { ...new Ioredis({ lazyConnect: true }).options, lazyConnect: false };
     const explicit = Object.entries(this.options).filter(([name, value]) => value !== defaults[name]);
-    givenOptions.set((this as unknown as Entrance)[HANDLE].core, { ...given, ...Object.fromEntries(explicit) });
+    givenOptions.set((this as unknown as Entrance)[HANDLE].lifecycle, { ...given, ...Object.fromEntries(explicit) });
   }
 
   override duplicate<Override extends Partial<RedisOptions> | undefined = undefined>(
     override?: Override,
   ): Redis<MappingAfter<Mapping, Override>> {
-    const given = givenOptions.get((this as unknown as Entrance)[HANDLE].core);
+    const given = givenOptions.get((this as unknown as Entrance)[HANDLE].lifecycle);
     return new Redis({ ...given, ...override } as Given<MappingAfter<Mapping, Override>>);
   }
 

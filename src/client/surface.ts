@@ -11,8 +11,8 @@ import type {
   ScanStreamOptions,
 } from 'ioredis';
 import type { FallbackEvents, SlotState } from '../fallback/events.js';
-import type { BindOptions, ViewOptions } from './options.js';
-import type { Stats } from './stats.js';
+import type { BindOptions, ViewOptions } from './options/options.js';
+import type { Stats } from './reporting/stats.js';
 
 export type ReplyMapping = 'legacy' | 'resp3';
 type Shapes<Mapping extends ReplyMapping> = Mapping extends 'resp3' ? 'resp3' : 'resp2';

@@ -1,6 +1,6 @@
+import type { Request } from '../commands/request.js';
 import { type CommandSpec, isExclusive } from '../commands/table.js';
-import { type LocalCommand, localCommand } from '../local/commands.js';
-import type { Request } from '../routing/request.js';
+import { type LocalCommand, localCommand } from '../local/commands/table.js';
 
 /** By the spec's id. `null` marks a command that the local tier does not have. */
 const commands = new Array<LocalCommand | null | undefined>(1024).fill(undefined);

@@ -1,5 +1,5 @@
+import type { RoutingSettings } from '../connection/settings.js';
 import type { ReadPicker } from '../routing/router.js';
-import type { RoutingSettings } from '../routing/settings.js';
 import type { Conflict, ConflictWinner } from './events.js';
 
 export interface FallbackSettings {
@@ -26,8 +26,8 @@ export interface MemorySettings {
   readonly refill: boolean;
 }
 
-/** The checked options that one engine works from. */
-export interface EngineSettings {
+/** The checked options that one dispatcher works from. */
+export interface DispatcherSettings {
   readonly routing: RoutingSettings;
   readonly fallback: FallbackSettings | undefined;
   readonly memory: MemorySettings;

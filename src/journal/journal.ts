@@ -3,18 +3,18 @@ import { resolve } from 'node:path';
 import { now } from '../clock.js';
 import type { Bytes } from '../commands/bytes.js';
 import { toError } from '../errors.js';
-import { Adopter } from './adoption.js';
-import { type Letter, writeLetters } from './dead-letters.js';
 import { closedError, ioError, isMissing } from './disk.js';
-import { Home } from './home.js';
-import { nameFolder, randomId } from './layout.js';
-import { Origin } from './origin.js';
-import { type BatchLimits, chooseBatches, Reading, readRecords, recordsOf } from './reading.js';
-import type { Connection, Draft, JournalRecord } from './record.js';
+import { type Letter, writeLetters } from './format/dead-letters.js';
+import { nameFolder, randomId } from './format/layout.js';
+import type { Connection, Draft, JournalRecord } from './format/record.js';
+import { Adopter } from './ownership/adoption.js';
+import { Home } from './ownership/home.js';
 import { finishAll, Serial } from './scheduling.js';
+import { Origin } from './store/origin.js';
+import { type BatchLimits, chooseBatches, Reading, readRecords, recordsOf } from './store/reading.js';
 import { findStranded } from './survey.js';
-import { Upkeep } from './upkeep.js';
-import { type Done, type Durability, Writer } from './writer.js';
+import { Upkeep } from './writing/upkeep.js';
+import { type Done, type Durability, Writer } from './writing/writer.js';
 
 export interface JournalOptions {
   dir: string;

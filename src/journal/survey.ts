@@ -1,7 +1,8 @@
 import { resolve } from 'node:path';
 import { FallbackError } from '../errors.js';
-import { type DeadLetter, type LetterId, readLetters, removeLetters } from './dead-letters.js';
 import { exists, ioError } from './disk.js';
+import { type DeadLetter, type LetterId, readLetters, removeLetters } from './format/dead-letters.js';
+import { Marks } from './format/drops.js';
 import {
   describeFamily,
   idOf,
@@ -12,12 +13,11 @@ import {
   newerFormatError,
   newestFormat,
   type Owner,
-} from './layout.js';
-import { asciiJson, FORMAT } from './line.js';
-import { Marks } from './marks.js';
-import { isOwnerAlive } from './ownership.js';
-import type { JournalRecord } from './record.js';
-import { closeSegmentFiles, type Finding, openSegmentFiles, scanSegments } from './scan.js';
+} from './format/layout.js';
+import { asciiJson, FORMAT } from './format/line.js';
+import type { JournalRecord } from './format/record.js';
+import { closeSegmentFiles, type Finding, openSegmentFiles, scanSegments } from './format/scan.js';
+import { isOwnerAlive } from './ownership/listener.js';
 
 export type { DeadLetter, LetterId, Owner };
 

@@ -23,7 +23,7 @@ export class Entry {
 
   /** When the oldest part of this knowledge came from Redis. */
   learnedAt = 0;
-  // The fallback engine's own notes. Nothing in the local tier reads or resets them.
+  // The fallback dispatcher's own notes. Nothing in the local tier reads or resets them.
   trackedBy = 0;
   based = false;
 

@@ -1,8 +1,8 @@
 import type { Bytes } from '../commands/bytes.js';
 import type { Snapshot } from '../commands/operation.js';
-import { argument } from './arguments.js';
+import { argument } from './commands/arguments.js';
 import { type Collection, Entry } from './entry.js';
-import { formatScore, parseScore } from './scores.js';
+import { formatScore, parseScore } from './numbers/scores.js';
 import { ListValue } from './values/list.js';
 import { HashValue, SetValue } from './values/members.js';
 import { SortedSetValue } from './values/sorted-set.js';

@@ -1,7 +1,7 @@
 import { now } from '../clock.js';
+import type { Request } from '../commands/request.js';
 import { FallbackError } from '../errors.js';
 import { Queue } from '../queue.js';
-import type { Request } from './request.js';
 
 interface Line {
   readonly requests: Queue<Request>;

@@ -1,15 +1,21 @@
 import { now } from '../clock.js';
 import type { Reply } from '../commands/reply.js';
+import { type Carrier, closedError, type Request } from '../commands/request.js';
+import {
+  classifyReply,
+  describeOutage,
+  isClusterDown,
+  isConfigurationFault,
+  type Redirect,
+} from '../connection/failure.js';
+import { notStandaloneError } from '../connection/handshake.js';
+import type { Link } from '../connection/link.js';
 import { FallbackError } from '../errors.js';
-import { classifyReply, describeOutage, isClusterDown, isConfigurationFault, type Redirect } from './failure.js';
-import { notStandaloneError } from './handshake.js';
-import type { Lane } from './lane.js';
-import { type Dispatcher, Lanes } from './lanes.js';
-import type { Link } from './link.js';
-import { type Node, queueFullError } from './node.js';
-import { type Carrier, closedError, type Request } from './request.js';
-import type { Topology } from './topology.js';
-import { unavailableError } from './unavailable.js';
+import type { Lane } from './lanes/lane.js';
+import { Lanes, type Sender } from './lanes/lanes.js';
+import { type Node, queueFullError } from './topology/node.js';
+import type { Topology } from './topology/topology.js';
+import { unavailableError } from './topology/unavailable.js';
 
 /** What the router needs from the tiers above it. */
 export interface Tiers {
@@ -37,7 +43,7 @@ type Manner = 'ordered' | 'loose' | 'pinned';
 const LOCAL = Symbol('local');
 
 /** The one redirect loop: takes each request to the node that serves it, or to the local tier. */
-export class Router implements Dispatcher {
+export class Router implements Sender {
   readonly lanes: Lanes;
   readonly counters = { redisCalls: 0, moved: 0, ask: 0, tryAgain: 0 };
   readonly #topology: Topology;

@@ -1,4 +1,4 @@
-import type { Stats } from '../../client/stats.js';
+import type { Stats } from '../../client/reporting/stats.js';
 import { count } from '../output.js';
 import type { Findings } from './ledger.js';
 import type { Traffic } from './traffic.js';

@@ -4,7 +4,7 @@ import { mkdir, mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import type { Cluster } from '../../client/cluster.js';
-import type { FallbackOptions } from '../../client/options.js';
+import type { FallbackOptions } from '../../client/options/options.js';
 import type { Redis } from '../../client/redis.js';
 import { now } from '../../clock.js';
 import { toError } from '../../errors.js';

@@ -1,7 +1,7 @@
 import type { Redis as Ioredis } from 'ioredis';
+import { parseRedirect } from '../../connection/failure.js';
+import { type Address, formatAddress } from '../../connection/settings.js';
 import { toError } from '../../errors.js';
-import { parseRedirect } from '../../routing/failure.js';
-import { type Address, formatAddress } from '../../routing/settings.js';
 import { connectNode, type Target } from '../target.js';
 import { type Findings, type Ledger, sumFindings } from './ledger.js';
 

@@ -1,9 +1,9 @@
 import { isIP } from 'node:net';
 import type { Redis as Ioredis } from 'ioredis';
 import { isReplyError } from '../../commands/reply.js';
+import { isConfigurationFault } from '../../connection/failure.js';
+import { type Address, formatAddress } from '../../connection/settings.js';
 import { toError } from '../../errors.js';
-import { isConfigurationFault } from '../../routing/failure.js';
-import { type Address, formatAddress } from '../../routing/settings.js';
 import { HASH_SLOTS, toRanges } from '../../routing/slot.js';
 import { count, formatRanges } from '../output.js';
 import { connectNode, describeFailure, type Target } from '../target.js';

@@ -1,6 +1,6 @@
 import type { Redis as Ioredis } from 'ioredis';
 import { isReplyError } from '../../commands/reply.js';
-import { MARK_PREFIX, replayMark } from '../../fallback/marks.js';
+import { MARK_PREFIX, replayMark } from '../../fallback/replay/marks.js';
 import type { Target } from '../target.js';
 import { type Finding, ok, orElse, problem, warning } from './finding.js';
 import type { Visit } from './nodes.js';

@@ -1,7 +1,7 @@
 import { type Command, Option } from 'commander';
-import { listNameFolders } from '../../journal/layout.js';
+import { formatAddress } from '../../connection/settings.js';
+import { listNameFolders } from '../../journal/format/layout.js';
 import type { JournalSummary } from '../../journal/survey.js';
-import { formatAddress } from '../../routing/settings.js';
 import { CommandError, EXIT, type ExitCode } from '../exit.js';
 import { addFolderOptions, type FolderOptions, isChosen, requireFolder, survey } from '../folder.js';
 import { count, print, printJson, wholeNumber } from '../output.js';

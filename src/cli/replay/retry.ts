@@ -10,8 +10,8 @@
 import fs from 'node:fs';
 import { hostname } from 'node:os';
 import { basename, dirname, join, resolve } from 'node:path';
-import { removeLetters } from '../../journal/dead-letters.js';
 import { exists, listFolder, makeFolder, replaceFile, syncFolder } from '../../journal/disk.js';
+import { removeLetters } from '../../journal/format/dead-letters.js';
 import {
   describeFamily,
   fileHeading,
@@ -22,10 +22,10 @@ import {
   randomId,
   segmentPath,
   writeHeader,
-} from '../../journal/layout.js';
-import { encodeLines } from '../../journal/line.js';
-import { isOwnerAlive, listenAsOwner } from '../../journal/ownership.js';
-import { encodeRecord } from '../../journal/record.js';
+} from '../../journal/format/layout.js';
+import { encodeLines } from '../../journal/format/line.js';
+import { encodeRecord } from '../../journal/format/record.js';
+import { isOwnerAlive, listenAsOwner } from '../../journal/ownership/listener.js';
 import { type DeadLetter, type LetterId, listDeadLetters, listJournals, pendingRecords } from '../../journal/survey.js';
 import { CommandError, EXIT } from '../exit.js';
 

@@ -1,0 +1,57 @@
+import { type Bytes, toBytes } from '../../commands/bytes.js';
+import type { Request } from '../../commands/request.js';
+import { type CommandSpec, keysIn, prefixedIndexes } from '../../commands/table.js';
+import { transformArguments } from '../../connection/dialing/ioredis-internals.js';
+import { slotOf } from '../../routing/slot.js';
+
+/** The slot of a request whose keys lie in more than one. */
+export const SEVERAL_SLOTS = -2;
+
+/** As ioredis writes an argument that is not a string. */
+function stringify(arg: unknown): Bytes {
+  if (typeof arg === 'number') return Number.isInteger(arg) && !Number.isSafeInteger(arg) ? `${BigInt(arg)}` : `${arg}`;
+  if (arg === null || arg === undefined) return '';
+  return toBytes(Buffer.isBuffer(arg) ? arg : String(arg));
+}
+
+/** Turns any of ioredis's call shapes into byte strings. It may reuse the array that it is given. */
+export function toArguments(spec: CommandSpec, given: unknown[], prefix: Bytes): Bytes[] {
+  let args = given;
+  for (let index = 0; index < given.length; index++) {
+    if (typeof given[index] !== 'object' || !Array.isArray(given[index])) continue;
+    args = given.flat();
+    break;
+  }
+  args = transformArguments(spec.label, args);
+  for (let index = 0; index < args.length; index++) {
+    const arg = args[index];
+    args[index] = typeof arg === 'string' ? toBytes(arg) : stringify(arg);
+  }
+  const bytes = args as Bytes[];
+  if (prefix === '' || bytes.length === 0) return bytes;
+  for (const index of spec.singleKey ? [0] : prefixedIndexes(spec, bytes)) bytes[index] = prefix + bytes[index];
+  return bytes;
+}
+
+/** Finds the request's keys and slot. A standalone server files all that may touch data under slot 0. */
+export function locate(request: Request, standalone: boolean): void {
+  const { spec, args } = request;
+  // Redis's modules put the key first. If this one does not, Redis redirects it.
+  if (spec.singleKey || spec.id === 0) {
+    request.key = args[0];
+    if (request.key !== undefined) request.slot = standalone ? 0 : slotOf(request.key);
+  } else {
+    assignKeys(request, keysIn(spec, args), standalone);
+  }
+  if (standalone && request.write) request.slot = 0;
+}
+
+export function assignKeys(request: Request, keys: Bytes[], standalone: boolean): void {
+  const first = keys[0];
+  if (first === undefined) return;
+  request.key = first;
+  request.slot = standalone ? 0 : slotOf(first);
+  if (keys.length === 1) return;
+  request.travel().keys = keys;
+  if (!standalone && keys.some((key) => slotOf(key) !== request.slot)) request.slot = SEVERAL_SLOTS;
+}

@@ -1,0 +1,118 @@
+import type { Callback } from 'ioredis';
+import type { Request } from '../../commands/request.js';
+import type { Script } from '../../commands/script.js';
+import { type CommandSpec, specOf } from '../../commands/table.js';
+import { FallbackError } from '../../errors.js';
+import { callBack, type Entrance, HANDLE, installCommands, takeCallback } from './commands.js';
+import type { Handle } from './handle.js';
+import type { Grouping } from './transactions.js';
+
+type Result = [error: Error] | [error: null, value: unknown];
+
+/** ioredis's form of a transaction's replies. */
+export function toResults(replies: unknown): Result[] | null {
+  if (!Array.isArray(replies)) return null;
+  return replies.map((reply) => (reply instanceof Error ? [reply] : [null, reply]));
+}
+
+/**
+ * Collects calls, and sends them at `exec()`. Each goes to its own slot's node and is retried alone, except that
+ * those between MULTI and EXEC travel as one.
+ */
+export class Pipeline implements Entrance {
+  readonly [HANDLE]: Handle;
+  readonly #requests: Request[] = [];
+  readonly #callbacks = new Map<number, Callback>();
+  /** It came from `multi()`, so `exec()` gives the transaction's results instead of each command's. */
+  readonly #isTransaction: boolean;
+  #inMulti = false;
+  #outcome: Promise<Result[] | null> | undefined;
+
+  constructor(handle: Handle, isTransaction: boolean, commands: unknown[][] = []) {
+    this[HANDLE] = handle;
+    this.#isTransaction = isTransaction;
+    if (isTransaction) this.multi();
+    this.addBatch(commands);
+  }
+
+  get length(): number {
+    return this.#requests.length;
+  }
+
+  get isPipeline(): boolean {
+    return true;
+  }
+
+  add(spec: CommandSpec, args: unknown[], binary: boolean, script?: Script): this {
+    const handle = this[HANDLE];
+    const callback = takeCallback(args);
+    if (this.#outcome) throw new FallbackError('INVALID_VALUE', 'A pipeline takes no more commands after exec().');
+    if (callback) this.#callbacks.set(this.#requests.length, callback);
+    this.#requests.push(handle.build(spec, args, binary ? handle.lifecycle.binary : handle.lifecycle.text, script));
+    return this;
+  }
+
+  addBatch(commands: unknown[][]): this {
+    for (const [name, ...args] of commands) {
+      const method = (this as unknown as Record<string, unknown>)[String(name)];
+      if (typeof method === 'function') method.apply(this, args);
+      else this.add(specOf(String(name)), args, false);
+    }
+    return this;
+  }
+
+  multi(...args: unknown[]): this {
+    this.#inMulti = true;
+    return this.add(specOf('multi'), args, false);
+  }
+
+  discard(...args: unknown[]): this {
+    this.#inMulti = false;
+    return this.add(specOf('discard'), args, false);
+  }
+
+  exec(callback?: Callback): this | Promise<Result[] | null> {
+    if (this.#inMulti) {
+      this.#inMulti = false;
+      this.add(specOf('exec'), this.#isTransaction || !callback ? [] : [callback], false);
+      if (!this.#isTransaction) return this;
+    }
+    this.#outcome ??= this.#isTransaction ? this.#send().then(unwrap) : this.#send();
+    return callBack(this.#outcome, callback);
+  }
+
+  execBuffer(callback?: Callback): this | Promise<Result[] | null> {
+    return this.exec(callback);
+  }
+
+  #send(): Promise<Result[]> {
+    const requests = this.#requests;
+    const results = new Array<Result>(requests.length);
+    const grouping: Grouping = { queued: undefined };
+    let missing = requests.length;
+    return new Promise((resolve) => {
+      const fill = (index: number, result: Result): void => {
+        results[index] = result;
+        const callback = this.#callbacks.size > 0 ? this.#callbacks.get(index) : undefined;
+        // Never straight away: the caller's code must not run in the middle of ours.
+        if (callback) queueMicrotask(() => callback(result[0], result[1]));
+        if (--missing === 0) resolve(results);
+      };
+      if (missing === 0) resolve(results);
+      for (let index = 0; index < requests.length; index++) {
+        const request = requests[index] as Request;
+        request.resolve = (value) => fill(index, [null, value]);
+        request.reject = (error) => fill(index, [error]);
+        this[HANDLE].send(request, grouping);
+      }
+    });
+  }
+}
+
+function unwrap(results: Result[]): Result[] | null {
+  const [error, replies] = results.at(-1) as Result;
+  if (error) throw error;
+  return toResults(replies);
+}
+
+installCommands(Pipeline.prototype, Pipeline.prototype.add);

@@ -1,0 +1,112 @@
+import type { Bytes } from '../../commands/bytes.js';
+import type { Reply } from '../../commands/reply.js';
+import type { Request } from '../../commands/request.js';
+import { type CommandSpec, specOf } from '../../commands/table.js';
+import { FallbackError, toError } from '../../errors.js';
+import type { Dispatcher } from '../../fallback/dispatcher.js';
+import { SUBSCRIPTION_COMMANDS } from '../../routing/pubsub/subscriptions.js';
+import { leastOverMasters, onEveryMaster, runScriptCommand, sumOverMasters } from '../across-slots/every-master.js';
+import { listKeys, scanKeys } from '../across-slots/key-listing.js';
+import { inTurn } from '../across-slots/turns.js';
+import { authenticate } from '../credentials.js';
+import type { Lifecycle } from '../lifecycle.js';
+import type { Handle } from './handle.js';
+
+/** Runs a command that is not simply sent to one node. `undefined` means that this time it is. */
+export type Special = (dispatcher: Dispatcher, request: Request, handle: Handle) => Promise<Reply> | undefined;
+
+/** These would change what a shared connection is, under every other caller's feet. */
+const refuse: Special = (_dispatcher, { title }) => {
+  const message = `${title} would change a connection that all calls share. Use a connection from eachNode() for it.`;
+  return Promise.reject(new FallbackError('INVALID_VALUE', message));
+};
+
+function forSubcommands(names: string[], special: Special): Special {
+  return (dispatcher, request, handle) =>
+    names.includes(request.args[0]?.toLowerCase() ?? '') ? special(dispatcher, request, handle) : undefined;
+}
+
+/** On a dedicated handle, WAIT is about that connection's own writes. */
+const wait: Special = (dispatcher, request, handle) =>
+  handle.dedicated ? undefined : inTurn(leastOverMasters, dispatcher, request);
+
+const flush: Special = (dispatcher, request, handle) => inTurn(onEveryMaster, dispatcher, request, handle);
+
+const ACROSS_DATABASES = new Set(['flushall', 'swapdb', 'move', 'copy']);
+
+/**
+ * Each database of a standalone server has a memory tier and a backlog of its own. Before a command that changes
+ * the others, this clears the first, or gives the error for the second.
+ */
+export function prepareOtherDatabases(
+  dispatcher: Dispatcher,
+  request: Request,
+  { dispatchers }: Lifecycle,
+): Error | undefined {
+  const crosses = request.commands.some(
+    ({ spec, args }) =>
+      ACROSS_DATABASES.has(spec.name) && (spec.name !== 'copy' || args.slice(2).some((arg) => /^db$/i.test(arg))),
+  );
+  const others = crosses ? dispatchers.filter((other) => other !== dispatcher) : [];
+  const behind = others.find(({ fallback }) => fallback?.states.allHealthy === false);
+  const advice = `${request.title} also changes another database, which is not in sync yet.`;
+  if (behind) return behind.fallback?.localTier.slotError('SLOT_UNAVAILABLE', 0, advice);
+  for (const other of others) other.memory.clear();
+  return undefined;
+}
+
+function acrossDatabases(special?: Special): Special {
+  return (dispatcher, request, handle) => {
+    const refusal = prepareOtherDatabases(dispatcher, request, handle.lifecycle);
+    return refusal ? Promise.reject(refusal) : special?.(dispatcher, request, handle);
+  };
+}
+
+const SPECIALS: Record<string, Special> = {
+  keys: (dispatcher, request) => inTurn(listKeys, dispatcher, request),
+  scan: (dispatcher, request) => inTurn(scanKeys, dispatcher, request),
+  dbsize: (dispatcher, request) => inTurn(sumOverMasters, dispatcher, request),
+  flushall: acrossDatabases(flush),
+  flushdb: flush,
+  swapdb: acrossDatabases(),
+  move: acrossDatabases(),
+  copy: acrossDatabases(),
+  function: forSubcommands(['load', 'delete', 'flush', 'restore'], onEveryMaster),
+  script: (dispatcher, request, { lifecycle }) => runScriptCommand(dispatcher, request, lifecycle.scripts),
+  wait,
+  waitaof: wait,
+  auth: (dispatcher, request, { lifecycle }) => authenticate(dispatcher, request, lifecycle),
+  unwatch: async (dispatcher, _request, { watches }) => {
+    watches.unwatch(dispatcher);
+    return 'OK';
+  },
+  client: forSubcommands(['reply', 'tracking', 'caching'], refuse),
+  hello: (dispatcher, request, handle) => (request.args.length > 0 ? refuse(dispatcher, request, handle) : undefined),
+  ...Object.fromEntries(['monitor', 'reset', 'sync', 'psync', 'asking', 'himport'].map((name) => [name, refuse])),
+  // Where reads go is the readFrom option's business, and it sends these when they are needed.
+  readonly: async () => 'OK',
+  readwrite: async () => 'OK',
+};
+
+for (const [name, { kind, add }] of SUBSCRIPTION_COMMANDS) {
+  SPECIALS[name] = (dispatcher, { args }, { lifecycle }) =>
+    lifecycle.subscriptionsOf(dispatcher).change(kind, add, args as Bytes[]);
+}
+
+const byId = new Array<Special | undefined>(1024).fill(undefined);
+for (const [name, special] of Object.entries(SPECIALS)) byId[specOf(name).id] = special;
+byId[0] = undefined;
+
+export function isSpecial(spec: CommandSpec): boolean {
+  return byId[spec.id] !== undefined;
+}
+
+/** Returns whether the request has been taken care of. */
+export function runSpecial(dispatcher: Dispatcher, request: Request, handle: Handle): boolean {
+  const work = byId[request.spec.id]?.(dispatcher, request, handle);
+  work?.then(
+    (reply) => request.succeed(reply),
+    (error) => request.fail(toError(error)),
+  );
+  return work !== undefined;
+}

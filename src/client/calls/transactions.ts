@@ -1,0 +1,36 @@
+import type { Request } from '../../commands/request.js';
+import { specOf } from '../../commands/table.js';
+import { FallbackError } from '../../errors.js';
+import { assignKeys } from './arguments.js';
+import { isSpecial } from './special-commands.js';
+
+/** The commands that have followed a MULTI. They are sent together at EXEC, so that they can be redirected as one. */
+export interface Grouping {
+  queued: Request[] | undefined;
+}
+
+const CONNECTION_STATE = new Set(['watch', 'select'].map((name) => specOf(name).id));
+/** Special commands that a transaction can send as they are. */
+const ORDINARY = new Set(['unwatch', 'copy', 'move', 'swapdb']);
+/** Special commands that mean something inside a transaction, where they reach one node only. */
+const ONE_NODE_FORMS = new Set(['keys', 'scan', 'dbsize', 'flushall', 'flushdb', 'script', 'function', 'client']);
+
+/** Makes an EXEC stand for the whole transaction. */
+export function sealTransaction(exec: Request, parts: Request[], standalone: boolean): void {
+  exec.travel().parts = parts;
+  exec.write = parts.some(({ write }) => write);
+  exec.slot = standalone ? 0 : -1;
+  assignKeys(exec, [...new Set(parts.flatMap(({ keys }) => keys))], standalone);
+}
+
+/** Gives the error for a transaction that must not be sent. */
+export function checkParts(parts: Request[], standalone: boolean): Error | undefined {
+  const misfit = parts.find(({ spec, args }) => {
+    if (!isSpecial(spec)) return CONNECTION_STATE.has(spec.id);
+    if (spec.name === 'client') return /^(reply|tracking|caching)$/i.test(args[0] ?? '');
+    return !ORDINARY.has(spec.name) && !(standalone && ONE_NODE_FORMS.has(spec.name));
+  });
+  return (
+    misfit && new FallbackError('INVALID_VALUE', `${misfit.title} cannot be part of a transaction. Nothing was sent.`)
+  );
+}

@@ -1,0 +1,317 @@
+import type { EventEmitter } from 'node:events';
+import { isDeepStrictEqual } from 'node:util';
+import { Command, type Redis as Ioredis, type NodeRole } from 'ioredis';
+import { type Bytes, toBytes, toText } from '../commands/bytes.js';
+import { replyError } from '../commands/reply.js';
+import { closedError, ignore } from '../commands/request.js';
+import { isConfigurationFault } from '../connection/failure.js';
+import { FallbackError, toError } from '../errors.js';
+import { Dispatcher } from '../fallback/dispatcher.js';
+import type { DispatcherSettings } from '../fallback/settings.js';
+import { Subscriptions } from '../routing/pubsub/subscriptions.js';
+import type { ReadPicker } from '../routing/router.js';
+import type { Node } from '../routing/topology/node.js';
+import { unavailableError } from '../routing/topology/unavailable.js';
+import { Scripts } from './calls/scripts.js';
+import { ReplyShaper } from './calls/shaper.js';
+import { NodeConnections } from './node-connections.js';
+import { type Configuration, forDatabase } from './options/configuration.js';
+import type { ClusterOptions, RedisOptions } from './options/options.js';
+import { createLogger } from './reporting/logger.js';
+import { Reporter } from './reporting/reporter.js';
+import { addCounters, noCounters, readStats, type Stats } from './reporting/stats.js';
+
+type Status = 'wait' | 'connecting' | 'connect' | 'ready' | 'reconnecting' | 'close' | 'end';
+
+export type Client = EventEmitter & { status: string; options: ClusterOptions | RedisOptions };
+
+/** What the client keeps beside a dispatcher. */
+interface Companions {
+  readonly connections: NodeConnections;
+  subscriptions?: Subscriptions;
+}
+
+/** A client's life: its dispatchers (one per database in use), its status, and the events that tell of them. */
+export class Lifecycle {
+  readonly client: Client;
+  readonly standalone: boolean;
+  readonly prefix: Bytes;
+  readonly friendlyStacks: boolean;
+  readonly text: ReplyShaper;
+  readonly binary: ReplyShaper;
+  readonly raw: ReplyShaper;
+  readonly settings: DispatcherSettings;
+  readonly scripts = new Scripts();
+  /** The dispatcher that calls go to. It is undefined before a lazy client's first call, and once closed. */
+  currentDispatcher: Dispatcher | undefined;
+
+  readonly #reporter: Reporter;
+  readonly #dispatchers = new Map<number, Dispatcher>();
+  readonly #companions = new Map<Dispatcher, Companions>();
+  readonly #pastCounters = noCounters();
+  /** Those of the dispatcher that was opened last. */
+  #connections: NodeConnections | undefined;
+  #db: number;
+  #closing: Promise<void> | undefined;
+  /** The closing that came before this opening. Every database waits for it, to adopt its journal. */
+  #lastClosing: Promise<unknown> | undefined;
+  /** The last database that Redis did not refuse. */
+  #acceptedDb: number;
+  #reportedFault: string | undefined;
+
+  constructor(client: Client, { dispatcher, ignored }: Configuration) {
+    const options = client.options as ClusterOptions;
+    const { connection, standalone } = dispatcher.routing;
+    const logger = createLogger(options);
+    this.client = client;
+    this.standalone = standalone;
+    this.prefix = toBytes(options.keyPrefix || '');
+    this.friendlyStacks = Boolean(options.showFriendlyErrorStack ?? connection.showFriendlyErrorStack);
+    this.settings = { ...dispatcher, pickReader: this.#toReadPicker(options.scaleReads) };
+    this.#db = connection.db ?? 0;
+    this.#acceptedDb = this.#db;
+    this.#reporter = new Reporter(client, () => logger);
+    const format = {
+      resp3: connection.replyMapping === 'resp3',
+      stringNumbers: Boolean(connection.stringNumbers),
+      protocol: () => this.currentDispatcher?.topology.dialer.protocol ?? connection.protocol ?? 3,
+    };
+    this.text = new ReplyShaper(format, false);
+    this.binary = new ReplyShaper(format, true);
+    this.raw = new ReplyShaper(format, true, false);
+    for (const name of ignored) {
+      this.#reporter.warnOnce(`The ioredis option ${name} has no effect here. docs/options.md says what replaces it.`);
+    }
+  }
+
+  #toReadPicker(scaleReads: ClusterOptions['scaleReads']): ReadPicker | undefined {
+    if (typeof scaleReads !== 'function') return undefined;
+    return (nodes, { spec, args }) => {
+      const connections = nodes.map((node) => this.connectionTo(node));
+      try {
+        const chosen = [scaleReads(connections, new Command(spec.name, args.map(toText)))].flat();
+        return nodes[connections.indexOf(chosen[Math.floor(Math.random() * chosen.length)])];
+      } catch (error) {
+        this.currentDispatcher?.report('scaleReads', toError(error));
+        return undefined;
+      }
+    };
+  }
+
+  /** The dispatcher for a new call. A lazy client connects here. */
+  dispatcher(): Dispatcher | undefined {
+    return this.currentDispatcher ?? (this.client.status === 'wait' ? this.open() : undefined);
+  }
+
+  requireDispatcher(): Dispatcher {
+    const dispatcher = this.dispatcher();
+    if (!dispatcher) throw closedError();
+    return dispatcher;
+  }
+
+  open(): Dispatcher {
+    this.#setStatus('connecting');
+    this.#lastClosing = this.#closing?.catch(ignore);
+    const dispatcher = this.#dispatcherFor(this.#db);
+    this.currentDispatcher = dispatcher;
+    this.#connections = this.#companions.get(dispatcher)?.connections;
+    this.#closing = undefined;
+    void dispatcher.started.then(() => this.#review(dispatcher));
+    return dispatcher;
+  }
+
+  #dispatcherFor(db: number): Dispatcher {
+    const known = this.#dispatchers.get(db);
+    if (known) return known;
+    const reporter = this.#reporter;
+    const dispatcher = new Dispatcher(forDatabase(this.settings, db), reporter.emit, this.#lastClosing);
+    const { topology } = dispatcher;
+    const connections = new NodeConnections(topology, (error, address) =>
+      reporter.notify('node error', error, address),
+    );
+    const announce = (event: string, node: Node): void => {
+      if (this.client.listenerCount(event) > 0) reporter.notify(event, connections.of(node), node.address);
+    };
+    this.#dispatchers.set(db, dispatcher);
+    this.#companions.set(dispatcher, { connections });
+    // A node has its role only when the whole map has been applied.
+    topology.on('added', (node) => queueMicrotask(() => announce('+node', node)));
+    topology.on('removed', (node) => {
+      announce('-node', node);
+      connections.drop(node);
+    });
+    topology.on('health', (node) => {
+      if (node?.outage) connections.drop(node);
+      if (node && !node.usable) reporter.notify('node error', node.outage ?? node.fault, node.address);
+      this.#review(dispatcher, node?.fault);
+    });
+    topology.on('refreshed', (before, after) => {
+      if (before.length === 0) this.#checkCoverage(dispatcher);
+      this.#review(dispatcher);
+      reporter.notify('refresh');
+      if (!isDeepStrictEqual(before, after)) reporter.emit('topology', { before, after });
+    });
+    return dispatcher;
+  }
+
+  #checkCoverage({ topology, fallback }: Dispatcher): void {
+    const master = topology.masters.find(({ usable }) => usable);
+    if (!fallback || topology.masters.length < 2) return;
+    master?.call('config', 'get', 'cluster-require-full-coverage').then((reply) => {
+      if (!Array.isArray(reply) || reply[1] !== 'yes') return;
+      this.#reporter.warn(
+        'The cluster has cluster-require-full-coverage set to yes, so one dead master makes every node refuse ' +
+          'service and every slot degrade. Set it to no on all nodes.',
+      );
+    }, ignore);
+  }
+
+  /** Why the dispatcher can serve nothing. With the fallback, no outage is such a reason. */
+  #obstacle({ topology, fallback }: Dispatcher): Error | undefined {
+    if (topology.masters.some(({ usable }) => usable)) return undefined;
+    const outage = fallback ? undefined : topology.outageOf(0);
+    return topology.faultOf(0) ?? (outage && unavailableError(topology, 0, outage, 'No master is reachable.'));
+  }
+
+  #review(dispatcher: Dispatcher, nodeFault?: Error): void {
+    if (dispatcher !== this.currentDispatcher || !dispatcher.serving) return;
+    const obstacle = this.#obstacle(dispatcher);
+    const fault = nodeFault ?? obstacle ?? dispatcher.fault;
+    if (fault && fault.message !== this.#reportedFault) this.#reporter.fault(fault);
+    this.#reportedFault = fault?.message;
+    const { status } = this.client;
+    if (!obstacle && status !== 'ready') this.#setStatus('connect', 'ready');
+    else if (obstacle && status !== 'reconnecting') this.#setStatus('close', 'reconnecting');
+  }
+
+  #setStatus(...statuses: Status[]): void {
+    for (const status of statuses) {
+      this.client.status = status;
+      process.nextTick(() => this.#reporter.notify(status));
+    }
+  }
+
+  async ready(): Promise<void> {
+    const dispatcher = this.requireDispatcher();
+    await dispatcher.started;
+    if (this.#closing) throw closedError();
+    const fault = this.#obstacle(dispatcher) ?? dispatcher.fault;
+    if (fault) throw fault;
+  }
+
+  async connect(): Promise<void> {
+    if (this.currentDispatcher && this.client.status !== 'reconnecting')
+      throw new Error('Redis is already connecting/connected');
+    if (!this.currentDispatcher) this.open();
+    await this.ready();
+  }
+
+  async refresh(): Promise<void> {
+    const { topology, started } = this.requireDispatcher();
+    await started;
+    await topology.refresh().catch((cause: Error) => {
+      if (cause instanceof FallbackError || isConfigurationFault(cause)) throw cause;
+      throw new FallbackError('SLOT_UNAVAILABLE', `No node gave a slot map. The last error: ${cause.message}`, {
+        cause,
+      });
+    });
+  }
+
+  /** Later calls go to the other database at once. If Redis refuses it, the client goes back. */
+  async select(args: Bytes[]): Promise<void> {
+    this.requireDispatcher();
+    const previousDb = this.#db;
+    if (args.length !== 1) throw replyError("ERR wrong number of arguments for 'select' command");
+    if (!/^-?\d+$/.test(args[0] as Bytes)) throw replyError('ERR value is not an integer or out of range');
+    const db = Number(args[0]);
+    if (db < 0) throw replyError('ERR DB index is out of range');
+    const dispatcher = this.#dispatcherFor(db);
+    this.currentDispatcher = dispatcher;
+    this.#db = db;
+    await dispatcher.started;
+    const fault = dispatcher.topology.faultOf(0);
+    if (!fault || db === this.#acceptedDb) {
+      if (this.#dispatchers.get(db) === dispatcher) this.#acceptedDb = db;
+      if (db !== previousDb) this.#reporter.notify('select', db);
+      this.#review(dispatcher);
+      return;
+    }
+    if (this.currentDispatcher === dispatcher) {
+      this.#db = this.#acceptedDb;
+      this.currentDispatcher = this.#dispatcherFor(this.#db);
+      this.#review(this.currentDispatcher);
+    }
+    if (this.#dispatchers.get(db) === dispatcher && this.#dispatchers.delete(db)) await this.#retire(dispatcher);
+    throw fault;
+  }
+
+  /** A client that is still closing lists its nodes: BullMQ takes an empty list for a fault, and connects again. */
+  nodes(role: NodeRole): Ioredis[] {
+    return this.client.status === 'end' ? [] : (this.#connections?.list(role) ?? []);
+  }
+
+  connectionTo(node: Node): Ioredis {
+    return (this.#companions.get(this.requireDispatcher()) as Companions).connections.of(node);
+  }
+
+  subscriptionsOf(dispatcher: Dispatcher): Subscriptions {
+    // Channels know no databases, so the first dispatcher that subscribed keeps them all.
+    const existing = [...this.#companions.values()].find(({ subscriptions }) => subscriptions);
+    const companions = existing ?? (this.#companions.get(dispatcher) as Companions);
+    companions.subscriptions ??= new Subscriptions(dispatcher.topology, {
+      role: (this.client.options as ClusterOptions).subscriberNodeRole ?? 'all',
+      resubscribe: dispatcher.topology.settings.connection.autoResubscribe !== false,
+      emit: (event, ...args) => this.#reporter.notify(event, ...args),
+    });
+    return companions.subscriptions;
+  }
+
+  get dispatchers(): Dispatcher[] {
+    return [...this.#dispatchers.values()];
+  }
+
+  stats(): Stats {
+    return readStats(
+      this.currentDispatcher,
+      [...this.#companions.keys()],
+      this.#pastCounters,
+      this.settings.memory.maxBytes,
+    );
+  }
+
+  /** Replaces every shared link, once each has answered what it was sent. */
+  reconnect(): void {
+    for (const { topology } of this.dispatchers) for (const node of topology.nodes.values()) node.recycle();
+  }
+
+  close(): Promise<void> {
+    this.#closing ??= this.#close();
+    return this.#closing;
+  }
+
+  async #close(): Promise<void> {
+    const { dispatchers } = this;
+    this.#dispatchers.clear();
+    this.currentDispatcher = undefined;
+    this.client.status = this.standalone ? 'close' : 'disconnecting';
+    const results = await Promise.allSettled(dispatchers.map((dispatcher) => this.#retire(dispatcher)));
+    const failure = results.find((result) => result.status === 'rejected');
+    if (failure) this.#reporter.emit('backgroundError', { source: 'close', error: toError(failure.reason) });
+    this.#reporter.flush();
+    // The caller may have connected again meanwhile.
+    if (!this.currentDispatcher) this.#setStatus('close', 'end');
+    if (failure) throw failure.reason;
+  }
+
+  async #retire(dispatcher: Dispatcher): Promise<void> {
+    const companions = this.#companions.get(dispatcher) as Companions;
+    try {
+      await dispatcher.close();
+    } finally {
+      companions.subscriptions?.close();
+      companions.connections.close();
+      this.#companions.delete(dispatcher);
+      addCounters(this.#pastCounters, dispatcher);
+    }
+  }
+}

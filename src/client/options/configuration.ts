@@ -1,0 +1,208 @@
+import { resolveSrv } from 'node:dns';
+import { resolve } from 'node:path';
+import { type ClusterNode, Redis as Ioredis, type RedisOptions as IoredisOptions } from 'ioredis';
+import type { Scope } from '../../commands/request.js';
+import { type Address, formatAddress, type RoutingSettings } from '../../connection/settings.js';
+import type { DispatcherSettings, FallbackSettings, MemorySettings } from '../../fallback/settings.js';
+import {
+  check,
+  checkGroup,
+  FALLBACK_RULES,
+  invalidOption,
+  LIMIT_RULES,
+  MEMORY_RULES,
+  milliseconds,
+  oneOf,
+  READ_FROM,
+  show,
+  wholeNumber,
+} from './checks.js';
+import type { ClientOptions, ClusterOptions, FallbackOptions, LimitOptions, MemoryOptions } from './options.js';
+
+const MIB = 1024 * 1024;
+/** Without the fallback, a slow reply is better than an error, so a node gets longer. */
+const PLAIN_TIMEOUT = 10_000;
+
+/** The caller's options, checked and completed. */
+export interface Configuration {
+  readonly dispatcher: Omit<DispatcherSettings, 'pickReader'>;
+  readonly scope: Scope;
+  /** The ioredis options that were given and have no effect here. */
+  readonly ignored: string[];
+}
+
+type Seed = Address & IoredisOptions;
+
+/** ioredis's own reading of a port, a URL or an object, without its defaults. */
+function parseSeed(node: ClusterNode): Seed {
+  if (typeof node === 'object' && node !== null) {
+    const { db: _db, ...options } = node as IoredisOptions;
+    return { ...options, host: options.host || '127.0.0.1', port: Number(options.port || 6379) };
+  }
+  if (typeof node === 'number' || /^\d+$/.test(node)) return { host: '127.0.0.1', port: Number(node) };
+  let parsed: IoredisOptions;
+  try {
+    parsed = new Ioredis(node, { lazyConnect: true }).options;
+  } catch {
+    // The text is not shown, as it may hold a password.
+    throw invalidOption('A startup node must be { host, port }, a port, "host:port" or a redis:// URL.');
+  }
+  const { host = '127.0.0.1', port = 6379, username, password, tls, family } = parsed;
+  const given = Object.entries({ username, password, tls, family }).filter(([, value]) => value);
+  return { ...Object.fromEntries(given), host, port };
+}
+
+function findIgnored(options: ClusterOptions & IoredisOptions, connection: IoredisOptions): string[] {
+  const given = { ...connection, ...options };
+  const isSet = {
+    retryStrategy: given.retryStrategy !== undefined,
+    clusterRetryStrategy: given.clusterRetryStrategy !== undefined,
+    clusterNodeRetryStrategy: Boolean(given.clusterNodeRetryStrategy),
+    maxRetriesPerRequest: typeof given.maxRetriesPerRequest === 'number',
+    autoResendUnfulfilledCommands: given.autoResendUnfulfilledCommands === true,
+    retryDelayOnClusterDown: given.retryDelayOnClusterDown !== undefined,
+    maxLoadingRetryTime: given.maxLoadingRetryTime !== undefined,
+    blockingTimeout: Boolean(given.blockingTimeout),
+    himportFieldsets: Boolean(given.himportFieldsets?.length),
+    maintNotifications: given.maintNotifications === 'enabled',
+    monitor: given.monitor === true,
+  };
+  return Object.entries(isSet).flatMap(([name, set]) => (set ? [name] : []));
+}
+
+function toFallbackSettings(given: FallbackOptions, limits: LimitOptions, defaultName: string): FallbackSettings {
+  return {
+    // Resolved now, so that a later change of the working folder does not move the journal.
+    dir: resolve(given.dir ?? '.redis-fallback'),
+    name: given.name ?? defaultName,
+    durability: given.durability ?? 'fsync',
+    flushInterval: given.flushInterval ?? 3000,
+    maxQueue: given.maxQueue ?? 1000,
+    maxBytes: given.maxBytes ?? 1024 * MIB,
+    onClusterDown: given.onClusterDown ?? 'degrade',
+    inDoubt: given.inDoubt ?? 'reject',
+    conflict: given.conflict ?? 'local-wins',
+    waitForReplicas: given.waitForReplicas ?? 1,
+    localValueBytes: limits.localValueBytes ?? 64 * MIB,
+    baseValueBytes: limits.baseValueBytes ?? MIB,
+  };
+}
+
+function toMemorySettings({ memory, fallback }: ClientOptions, connection: IoredisOptions): MemorySettings {
+  const given = checkGroup<MemoryOptions>('memory', typeof memory === 'boolean' ? undefined : memory, MEMORY_RULES);
+  const { maxBytes = 64 * MIB, maxAge = 300_000, serveReads = false, refill = false } = given;
+  if (serveReads && connection.protocol === 2) throw invalidOption('memory.serveReads needs RESP3, but protocol is 2.');
+  if (refill && fallback === false) throw invalidOption('memory.refill needs the fallback, but fallback is false.');
+  return { remember: memory !== false && (fallback !== false || serveReads), maxBytes, maxAge, serveReads, refill };
+}
+
+/** ioredis would find these mistakes only on connecting, where they would pass for an outage. */
+function checkConnection({ natMap, dnsLookup, resolveSrv }: ClusterOptions, connection: IoredisOptions): void {
+  const { protocol, replyMapping, db } = connection;
+  const callable = { expected: 'a function', test: (value: unknown) => typeof value === 'function' };
+  check('protocol', protocol, { expected: '2 or 3', test: (value) => value === 2 || value === 3 });
+  check('replyMapping', replyMapping, oneOf('legacy', 'resp3'));
+  if (replyMapping === 'resp3' && protocol === 2) throw invalidOption('replyMapping "resp3" needs protocol 3, not 2.');
+  check('db', db ?? undefined, wholeNumber(0));
+  check('dnsLookup', dnsLookup ?? undefined, callable);
+  check('resolveSrv', resolveSrv ?? undefined, callable);
+  for (const [name, target] of Object.entries(natMap ?? {})) {
+    check(`natMap["${name}"].port`, Number(target?.port), wholeNumber(1, 65535));
+  }
+}
+
+function configure(options: ClusterOptions, seeds: Seed[], connection: IoredisOptions, standalone: boolean) {
+  const enabled = options.fallback !== false;
+  const group = typeof options.fallback === 'boolean' ? undefined : options.fallback;
+  const fallback = checkGroup<FallbackOptions>('fallback', group, FALLBACK_RULES);
+  const limits = checkGroup<LimitOptions>('limits', options.limits, LIMIT_RULES);
+  const memory = toMemorySettings(options, connection);
+  checkConnection(options, connection);
+  const delay = (name: keyof ClusterOptions, fallbackValue: number): number =>
+    check(name, (options[name] ?? undefined) as number | undefined, milliseconds(0)) ?? fallbackValue;
+  const timeout = fallback.timeout ?? (connection.socketTimeout || (enabled ? 1000 : PLAIN_TIMEOUT));
+  for (const { port } of connection.path ? [] : seeds) check("A startup node's port", port, wholeNumber(1, 65535));
+
+  const routing: RoutingSettings = {
+    standalone,
+    seeds,
+    connection,
+    natMap: standalone ? undefined : options.natMap,
+    dnsLookup: options.dnsLookup,
+    resolveSrv: options.useSRVRecords ? (options.resolveSrv ?? resolveSrv) : undefined,
+    timeout,
+    connectTimeout: Math.min(connection.connectTimeout || timeout, enabled ? timeout : Number.POSITIVE_INFINITY),
+    maxRetries: fallback.maxRetries ?? 3,
+    checkInterval: fallback.checkInterval ?? 250,
+    maxRedirections: check('maxRedirections', options.maxRedirections, wholeNumber(0)) ?? 16,
+    retryDelayOnMoved: delay('retryDelayOnMoved', 0),
+    retryDelayOnTryAgain: delay('retryDelayOnTryAgain', 100),
+    retryDelayOnFailover: enabled || options.enableOfflineQueue === false ? 0 : delay('retryDelayOnFailover', 100),
+    slotsRefreshTimeout: delay('slotsRefreshTimeout', 1000) || 1000,
+    slotsRefreshInterval: Math.max(
+      check('slotsRefreshInterval', options.slotsRefreshInterval, milliseconds(-1)) ?? 5000,
+      0,
+    ),
+    tracking: memory.serveReads,
+    detectRestarts: memory.refill,
+    queuedCommands: limits.queuedCommands ?? 1_000_000,
+    dedicatedConnections: limits.dedicatedConnections ?? 128,
+    dedicatedWait: limits.dedicatedWait ?? 5000,
+  };
+  const { scaleReads = 'master' } = options;
+  const scope: Scope = {
+    readFrom:
+      check('readFrom', options.readFrom, READ_FROM) ??
+      (scaleReads === 'master' ? 'master' : scaleReads === 'slave' ? 'replica' : 'any'),
+    unknownKeys: fallback.unknownKeys ?? 'miss',
+    exclusive: fallback.exclusive ?? 'reject',
+    commandTimeout: check('commandTimeout', connection.commandTimeout ?? undefined, milliseconds(0)) ?? 0,
+    followRedirects: true,
+    fallback: enabled,
+  };
+  const name = enabled ? nameOf(seeds, connection) : '';
+  return {
+    dispatcher: { routing, memory, fallback: enabled ? toFallbackSettings(fallback, limits, name) : undefined },
+    scope,
+  };
+}
+
+function nameOf(seeds: Seed[], { path, sentinels, name }: IoredisOptions): string {
+  if (sentinels) return `sentinel:${name}`;
+  return path || [...new Set(seeds.map(formatAddress))].sort().join(',');
+}
+
+export function configureCluster(startupNodes: ClusterNode[], options: ClusterOptions): Configuration {
+  if (!Array.isArray(startupNodes) || startupNodes.length === 0) {
+    const shown = typeof startupNodes === 'string' ? 'a string' : show(startupNodes);
+    throw invalidOption(`The startup nodes must be an array of at least one node, but they are ${shown}.`);
+  }
+  const seeds = startupNodes.map(parseSeed);
+  // The nodes that are discovered need the credentials and TLS of a startup URL as much as the startup node does.
+  const { username, password, tls } = seeds.find((seed) => seed.password || seed.tls) ?? {};
+  const connection: IoredisOptions = { ...options.redisOptions, db: 0 };
+  connection.username ??= username;
+  connection.password ??= password;
+  connection.tls ??= tls;
+  for (const seed of seeds) if ((seed.tls as unknown) === true) seed.tls = connection.tls;
+  const ignored = [...findIgnored(options, connection), ...(options.redisOptions?.db ? ['db'] : [])];
+  return { ...configure(options, seeds, connection, false), ignored };
+}
+
+/** `parsed` is ioredis's reading of all the arguments, and `given` the options object among them. */
+export function configureServer(parsed: IoredisOptions, given: IoredisOptions & ClientOptions): Configuration {
+  const { host = 'localhost', port = 6379 } = parsed;
+  const connection = { ...parsed, connectTimeout: given.connectTimeout, scripts: undefined };
+  return { ...configure(given, [{ host, port }], connection, true), ignored: findIgnored(given, {}) };
+}
+
+/** Each database of a standalone server has a connection and a journal of its own. */
+export function forDatabase(settings: DispatcherSettings, db: number): DispatcherSettings {
+  const { routing, fallback } = settings;
+  if (!routing.standalone) return settings;
+  return {
+    ...settings,
+    routing: { ...routing, connection: { ...routing.connection, db } },
+    fallback: fallback && { ...fallback, name: `${fallback.name}/${db}` },
+  };
+}

@@ -1,0 +1,110 @@
+import { closedError } from '../commands/request.js';
+import { FallbackError } from '../errors.js';
+import type { Node } from '../routing/topology/node.js';
+import type { Link } from './link.js';
+import type { RoutingSettings } from './settings.js';
+
+interface Waiter {
+  resolve(link: Link | Promise<Link>): void;
+  reject(error: Error): void;
+  timer: NodeJS.Timeout;
+}
+
+const IDLE_LIFETIME = 30_000;
+
+/** A node's connections for WATCH, blocking commands and dedicated handles. */
+export class Pool {
+  readonly #node: Node;
+  readonly #settings: RoutingSettings;
+  readonly #lent = new Set<Link>();
+  /** With the time that each has been idle. */
+  readonly #idle = new Map<Link, number>();
+  readonly #waiters = new Set<Waiter>();
+  #opening = 0;
+
+  constructor(node: Node, settings: RoutingSettings) {
+    this.#node = node;
+    this.#settings = settings;
+  }
+
+  get lent(): number {
+    return this.#lent.size;
+  }
+
+  acquire(): Promise<Link> {
+    const available = this.#take();
+    if (available) return available;
+    const { dedicatedConnections, dedicatedWait } = this.#settings;
+    return new Promise((resolve, reject) => {
+      const timer = setTimeout(() => {
+        this.#waiters.delete(waiter);
+        const node = this.#node.address;
+        const message =
+          `All ${dedicatedConnections} dedicated connections to ${node} stayed in use for ${dedicatedWait} ms. ` +
+          'Close handles when done with them, or raise limits.dedicatedConnections.';
+        reject(new FallbackError('TIMEOUT', message, { node }));
+      }, dedicatedWait);
+      const waiter = { resolve, reject, timer };
+      this.#waiters.add(waiter);
+    });
+  }
+
+  #take(): Promise<Link> | undefined {
+    const [link] = this.#idle.keys();
+    if (link) {
+      this.#idle.delete(link);
+      this.#lent.add(link);
+      return Promise.resolve(link);
+    }
+    return this.#lent.size + this.#opening < this.#settings.dedicatedConnections ? this.#open() : undefined;
+  }
+
+  async #open(): Promise<Link> {
+    this.#opening++;
+    try {
+      const link = await this.#node.openLink();
+      if (!link.closed) this.#lent.add(link);
+      return link;
+    } finally {
+      this.#opening--;
+      this.#serveWaiter();
+    }
+  }
+
+  /** The link must be idle and watch nothing. */
+  release(link: Link): void {
+    if (!this.#lent.delete(link)) return;
+    this.#idle.set(link, 0);
+    this.#serveWaiter();
+  }
+
+  /** The link has closed. */
+  forget(link: Link): void {
+    this.#idle.delete(link);
+    if (this.#lent.delete(link)) this.#serveWaiter();
+  }
+
+  #serveWaiter(): void {
+    const [waiter] = this.#waiters;
+    const link = waiter && this.#take();
+    if (!waiter || !link) return;
+    this.#waiters.delete(waiter);
+    clearTimeout(waiter.timer);
+    waiter.resolve(link);
+  }
+
+  failWaiters(cause: Error): void {
+    for (const { timer, reject } of this.#waiters) {
+      clearTimeout(timer);
+      reject(cause);
+    }
+    this.#waiters.clear();
+  }
+
+  beat(elapsed: number): void {
+    for (const [link, idle] of this.#idle) {
+      if (idle > IDLE_LIFETIME) link.close(closedError());
+      else this.#idle.set(link, idle + elapsed);
+    }
+  }
+}

@@ -1,0 +1,90 @@
+import { type Bytes, detach } from '../../commands/bytes.js';
+import type { Reply } from '../../commands/reply.js';
+import type { Journey, Request } from '../../commands/request.js';
+import { type CommandSpec, specOf } from '../../commands/table.js';
+import { FallbackError } from '../../errors.js';
+import { classifyReply } from '../failure.js';
+
+// Each piece of a batch costs its own node in V8's string, so line ends are joined to the head that follows them.
+const ARGUMENT_HEADS = Array.from({ length: 1024 }, (_, length) => `\r\n$${length}\r\n`);
+const MAX_CACHED_HEADS = 16;
+
+function headOf({ heads, encoded }: CommandSpec, count: number): string {
+  if (count >= MAX_CACHED_HEADS) return `*${count + 1}\r\n${encoded}`;
+  heads[count] ??= detach(`*${count + 1}\r\n${encoded}`);
+  return heads[count];
+}
+
+function encodeCommand(spec: CommandSpec, args: Bytes[]): string {
+  let text = headOf(spec, args.length);
+  for (let index = 0; index < args.length; index++) {
+    const arg = args[index] as Bytes;
+    text = text + (arg.length < 1024 ? ARGUMENT_HEADS[arg.length] : `\r\n$${arg.length}\r\n`) + arg;
+  }
+  return `${text}\r\n`;
+}
+
+const PTTL = specOf('pttl');
+const ASKING = encodeCommand(specOf('asking'), []);
+const MULTI = encodeCommand(specOf('multi'), []);
+const EXEC = encodeCommand(specOf('exec'), []);
+
+/** A script travels as source until the link has run it, since recovering from NOSCRIPT would let others overtake. */
+function encodePart({ spec, args, journey }: Request, loadedScripts?: Set<string>): string {
+  const script = journey?.script;
+  if (!script || loadedScripts?.has(script.sha)) return encodeCommand(spec, args);
+  return encodeCommand(specOf(spec.name.replace('sha', '')), [script.source, ...args.slice(1)]);
+}
+
+function isTransaction(journey: Journey): boolean {
+  return journey.parts !== undefined || journey.mark !== undefined;
+}
+
+/** All that a request puts on the wire: `[ASKING] command [PTTL]`, where the command may be `MULTI ... EXEC`. */
+export function encodeFrame(request: Request, loadedScripts: Set<string>): string {
+  const { journey } = request;
+  const ttl = request.withTtl ? encodeCommand(PTTL, [request.key as Bytes]) : '';
+  if (journey === undefined) return encodeCommand(request.spec, request.args) + ttl;
+
+  let text = journey.asking ? ASKING : '';
+  if (!isTransaction(journey)) return text + encodePart(request, loadedScripts) + ttl;
+  text += MULTI;
+  for (const part of request.commands) text += encodePart(part);
+  for (const [name, ...args] of journey.receipt ?? []) text += encodeCommand(specOf(name), args);
+  return text + EXEC + ttl;
+}
+
+/** How many replies the frame gets, not counting that of PTTL. */
+export function countReplies(journey: Journey): number {
+  const asking = journey.asking ? 1 : 0;
+  if (!isTransaction(journey)) return asking + 1;
+  return asking + 2 + (journey.parts?.length ?? 1) + (journey.receipt?.length ?? 0);
+}
+
+function isDenial(reply: Reply | undefined): reply is Error {
+  return reply instanceof Error && reply.message.startsWith('NOPERM');
+}
+
+/** Reduces the replies to a frame to the one that answers the request. */
+export function decodeFrame(journey: Journey, replies: Reply[]): Reply {
+  const last = replies.at(-1) as Reply;
+  const asking = journey.asking ? replies.shift() : undefined;
+  // Without ASKING the command is sent back where it came from, and the caller would never see why.
+  if (isDenial(asking) && last instanceof Error) return asking;
+  if (!isTransaction(journey)) return last;
+  const [multi, ...queued] = replies;
+  if (isDenial(multi) && !queued.every((reply) => reply instanceof Error)) {
+    if (!journey.parts) return queued[0] as Reply;
+    const message = `Redis refused MULTI, so the transaction's commands ran one by one: ${multi.message}`;
+    return new FallbackError('OUTCOME_UNKNOWN', message, { cause: multi });
+  }
+  if (Array.isArray(last)) {
+    return journey.parts ? last.slice(0, journey.parts.length) : (last[0] as Reply);
+  }
+  if (!(last instanceof Error)) return last;
+
+  const previousErrors = replies.slice(0, -1).filter((reply) => reply instanceof Error);
+  const notServedHere = previousErrors.find((error) => classifyReply(error).kind !== 'final');
+  if (notServedHere) return notServedHere;
+  return journey.parts ? Object.assign(last, { previousErrors }) : (previousErrors[0] ?? last);
+}

@@ -1,0 +1,106 @@
+import { closedError, ignore, type Request } from '../commands/request.js';
+import { toError } from '../errors.js';
+import type { Node } from '../routing/topology/node.js';
+import { type Link, lose } from './link.js';
+
+/** One user's hold on a pooled connection. It follows its slot from node to node, and knows when a WATCH was lost. */
+export class Session {
+  #link: Link | undefined;
+  #waiting: [Node, Request][] = [];
+  #acquiring = false;
+  #released = false;
+  /** The link on which Redis confirmed a WATCH, until EXEC or UNWATCH. */
+  #watchedOn: Link | undefined;
+  #watchLost = false;
+
+  send(node: Node, request: Request): void {
+    const link = this.#link;
+    if (this.#released) {
+      lose(request, closedError());
+      return;
+    }
+    if (link?.node === node && !link.closed) {
+      this.#sendOn(link, request);
+      return;
+    }
+    this.#waiting.push([node, request]);
+    if (!this.#acquiring) void this.#acquire(node);
+  }
+
+  async #acquire(node: Node): Promise<void> {
+    this.#giveBack();
+    this.#acquiring = true;
+    const link = await node.pool.acquire().catch(toError);
+    this.#acquiring = false;
+    if (!(link instanceof Error)) this.#link = link;
+    for (const [target, request] of this.#waiting.splice(0)) {
+      if (request.settled) lose(request, closedError());
+      else if (target !== node || this.#acquiring) this.send(target, request);
+      else if (link instanceof Error) lose(request, link);
+      else this.#sendOn(link, request);
+    }
+    if (this.#released) this.#giveBack();
+  }
+
+  #sendOn(link: Link, request: Request): void {
+    if (!request.journey?.guarded) {
+      link.send(request);
+    } else if (this.#watchedOn === link && !this.#watchLost) {
+      this.#watchedOn = undefined;
+      link.send(request);
+    } else {
+      // The keys may have changed unseen, so answer as Redis does when they have.
+      this.unwatch();
+      request.carrier?.onReply(request, null, true, link);
+    }
+  }
+
+  /** Notes how a WATCH ended: confirmed on a link, or not at all. */
+  watched(link: Link | undefined): void {
+    if (!link || (this.#watchedOn && this.#watchedOn !== link)) this.#watchLost = true;
+    this.#watchedOn = link ?? this.#watchedOn;
+  }
+
+  unwatch(): void {
+    if (this.#watchedOn && this.#watchedOn === this.#link) this.#link.call('unwatch').catch(ignore);
+    this.unwatched();
+  }
+
+  /** Notes that Redis has confirmed an UNWATCH. */
+  unwatched(): void {
+    this.#watchedOn = undefined;
+    this.#watchLost = false;
+  }
+
+  /** Cuts off a command that is still blocked, with its connection. */
+  interrupt(): void {
+    if (this.#link?.inFlight) this.#link.close(closedError());
+  }
+
+  /** Ends the session. A command that is still blocked is cut off with its connection. */
+  release(): void {
+    this.#released = true;
+    for (const [, request] of this.#waiting.splice(0)) lose(request, closedError());
+    this.#giveBack();
+  }
+
+  #giveBack(): void {
+    const link = this.#link;
+    this.#link = undefined;
+    if (!link) return;
+    if (link.inFlight > 0 && this.#released) {
+      link.close(closedError());
+      return;
+    }
+    if (this.#watchedOn !== link && link.inFlight === 0) {
+      link.node.pool.release(link);
+      return;
+    }
+    if (this.#watchedOn === link) this.#watchLost = true;
+    // Its reply also shows that all before it has been answered.
+    link.call('unwatch').then(
+      () => link.node.pool.release(link),
+      (error) => link.close(toError(error)),
+    );
+  }
+}

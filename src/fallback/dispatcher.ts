@@ -1,0 +1,227 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { now } from '../clock.js';
+import type { Reply } from '../commands/reply.js';
+import { closedError, type Request } from '../commands/request.js';
+import type { Link } from '../connection/link.js';
+import { FallbackError } from '../errors.js';
+import { Memory } from '../local/memory.js';
+import { forEachSliced } from '../pacer.js';
+import { Deadlines } from '../routing/deadlines.js';
+import { Router, type Tiers } from '../routing/router.js';
+import { Topology } from '../routing/topology/topology.js';
+import { atMost, within } from '../stopwatch.js';
+import type { Emit, SlotState } from './events.js';
+import { OutageCoordinator } from './outage-coordinator.js';
+import { Remember } from './remembering/remember.js';
+import type { DispatcherSettings } from './settings.js';
+
+const TICK = 1000;
+/** Ten thousand entries, in steps. */
+const SWEEPS_PER_TICK = new Array<number>(50).fill(200);
+/** A caller that loops on reads from memory must let the event loop bring in invalidations. */
+const SERVED_PER_TURN = 16_384;
+/** The same background error is reported once in this time. */
+const REPORT_SPACING = 10_000;
+/** The most that `close` waits for Redis, and then for the disk. */
+const CLOSE_GRACE = 3000;
+const CLOSE_DISK_GRACE = 10_000;
+
+/** One connection to one cluster or database: chooses the tier for each request, and owns all that runs for it. */
+export class Dispatcher implements Tiers {
+  readonly topology: Topology;
+  readonly router: Router;
+  readonly memory: Memory;
+  readonly fallback: OutageCoordinator | undefined;
+  readonly deadlines = new Deadlines();
+  readonly diverted: Uint8Array;
+  /** Resolves when requests can be served. It never rejects; see `fault`. */
+  readonly started: Promise<void>;
+  serving = false;
+  memoryCalls = 0;
+  /** Writes to every master, such as FLUSHALL, that are not answered yet. */
+  broadcasts = 0;
+
+  readonly #remember: Remember | undefined;
+  readonly #serveReads: boolean;
+  readonly #emit: Emit;
+  readonly #reported = new Map<string, number>();
+  readonly #progressListeners = new Set<() => void>();
+  #early: (() => void)[] = [];
+  #servedThisTurn = 0;
+  #ticker: NodeJS.Timeout | undefined;
+  #closing: Promise<void> | undefined;
+  #closed = false;
+
+  /** `after` is the closing of the dispatcher that this one replaces, whose journal it is to adopt. */
+  constructor(settings: DispatcherSettings, emit: Emit, after?: Promise<unknown>) {
+    const topology = new Topology(settings.routing, (source, error) => this.report(source, error));
+    const memory = new Memory(settings.memory.maxBytes);
+    this.#emit = emit;
+    this.topology = topology;
+    this.memory = memory;
+    this.diverted = new Uint8Array(topology.slotCount);
+    this.router = new Router(topology, this, settings.pickReader);
+    this.#serveReads = settings.memory.serveReads;
+    this.#remember = settings.memory.remember ? new Remember(memory, settings.memory) : undefined;
+    const onProgress = (): void => this.#onProgress();
+    const parts = { topology, router: this.router, memory, states: this.diverted, emit, onProgress };
+    this.fallback = settings.fallback && new OutageCoordinator(settings.fallback, settings.memory, parts);
+    topology.on('invalidate', (keys) => this.#remember?.onInvalidate(keys));
+    this.started = this.#start(after);
+  }
+
+  async #start(after?: Promise<unknown>): Promise<void> {
+    await after;
+    // The journal comes first: a dead process's writes, and its connections, must be known before anything is sent.
+    await this.fallback?.backlog.open();
+    await this.topology.start();
+    this.fallback?.attach();
+    this.#ticker = setInterval(() => this.#tick(), TICK);
+    this.serving = true;
+    for (const task of this.#early.splice(0)) task();
+  }
+
+  /** The mistake in the set-up that keeps the client from working as asked. */
+  get fault(): Error | undefined {
+    return this.topology.faultOf(0) ?? this.fallback?.backlog.failure;
+  }
+
+  /** Keeps a task, in order, until the dispatcher serves. */
+  defer(task: () => void): void {
+    this.#early.push(task);
+  }
+
+  submit(request: Request): void {
+    if (this.#closed) {
+      request.fail(closedError());
+      return;
+    }
+    if (request.write) this.fallback?.markForReceipt(request);
+    else if (this.#serveReads && this.#serveFromMemory(request)) return;
+    this.router.route(request);
+  }
+
+  #serveFromMemory(request: Request): boolean {
+    const { slot } = request;
+    const { lanes } = this.router;
+    if (slot < 0 || request.journey !== undefined || this.diverted[slot] !== 0) return false;
+    // A caller must read its own writes, answered or not.
+    if (this.broadcasts !== 0 || lanes.writesInFlight[slot] !== 0 || lanes.get(slot) !== undefined) return false;
+    const owner = this.topology.owners[slot];
+    if (!owner?.usable || this.#servedThisTurn >= SERVED_PER_TURN) return false;
+    if (!this.#remember?.serve(request, owner.trackingLink)) return false;
+    this.memoryCalls++;
+    if (this.#servedThisTurn++ === 0) {
+      setImmediate(() => {
+        this.#servedThisTurn = 0;
+      });
+    }
+    return true;
+  }
+
+  divert(request: Request): void {
+    if (this.fallback) this.fallback.localTier.accept(request);
+    else
+      request.fail(new FallbackError('SLOT_UNAVAILABLE', `Slot ${request.slot} has migrated to a node that is down.`));
+  }
+
+  beforeSend(request: Request): void {
+    this.#remember?.beforeSend(request);
+    if (request.journey?.mark !== undefined) this.fallback?.receipts?.issue(request);
+  }
+
+  onLanded(request: Request): void {
+    this.fallback?.receipts?.release(request);
+  }
+
+  onReply(request: Request, reply: Reply, link: Link): void {
+    this.#remember?.onReply(request, reply, link);
+  }
+
+  onDoubt(request: Request): void {
+    this.#remember?.onDoubt(request);
+  }
+
+  slotState(slot: number): SlotState {
+    const index = this.topology.settings.standalone ? 0 : slot;
+    if (this.fallback) return this.fallback.states.nameOf(index);
+    return this.serving && this.topology.outageOf(index) ? 'degraded' : 'healthy';
+  }
+
+  /** Resolves when every slot is healthy and nothing is pending. `signal` gives up the wait. */
+  async whenSynced(signal?: AbortSignal): Promise<void> {
+    await this.started;
+    const { fallback } = this;
+    const synced = (): boolean => fallback?.states.allHealthy ?? this.topology.owners.every((owner) => owner?.usable);
+    do {
+      while (!synced() && !this.#closed && !signal?.aborted) {
+        const fault = this.topology.faultOf(0);
+        if (fault && !this.topology.masters.some(({ usable }) => usable)) throw fault;
+        await this.#nextProgress();
+      }
+      if (!synced()) throw closedError();
+      fallback?.states.announcer.flush();
+      if (!this.#closed) await fallback?.spentMarks.remove();
+    } while (!synced());
+  }
+
+  #nextProgress(): Promise<void> {
+    return new Promise((resolve) => this.#progressListeners.add(resolve));
+  }
+
+  #onProgress(): void {
+    for (const listener of this.#progressListeners) listener();
+    this.#progressListeners.clear();
+  }
+
+  #tick(): void {
+    this.#remember?.tick();
+    void forEachSliced(SWEEPS_PER_TICK, (limit) => this.memory.sweep(now(), limit));
+    this.fallback?.tick();
+    this.#onProgress();
+  }
+
+  report(source: string, error: Error): void {
+    if (this.#closed) return;
+    // Messages that differ only in a slot or a count are the same trouble.
+    const kind = source === 'journal' ? error.message : `${source} ${error.message.replace(/\b\d+\b/g, '')}`;
+    const time = now();
+    if (time - (this.#reported.get(kind) ?? 0) < REPORT_SPACING) return;
+    for (const [old, at] of this.#reported) if (time - at >= REPORT_SPACING) this.#reported.delete(old);
+    this.#reported.set(kind, time);
+    this.#emit('backgroundError', { source, error });
+  }
+
+  /** Lets calls under way finish, within bounds, and then releases everything. Rejects only if the disk fails. */
+  close(): Promise<void> {
+    this.#closing ??= this.#close();
+    return this.#closing;
+  }
+
+  async #close(): Promise<void> {
+    const { topology, router, fallback } = this;
+    await this.started;
+    clearInterval(this.#ticker);
+    const deadline = now() + Math.min(2 * topology.settings.timeout, CLOSE_GRACE);
+    const busy = (): boolean =>
+      !router.lanes.idle ||
+      [...topology.nodes.values()].some((node) => node.busy && node.usable) ||
+      (fallback !== undefined && !(fallback.localTier.idle && fallback.resync.idle));
+    while (busy() && now() < deadline) await sleep(2);
+    if (fallback) await atMost(Math.max(deadline - now(), 1), fallback.removeMarks());
+
+    this.#closed = true;
+    fallback?.detach();
+    router.close();
+    topology.close();
+    this.deadlines.close();
+    this.#onProgress();
+    const closing = fallback?.closeJournal() ?? Promise.resolve();
+    const stalled = new FallbackError(
+      'JOURNAL_IO',
+      `The disk did not finish the journal within ${CLOSE_DISK_GRACE} ms.`,
+    );
+    await within(CLOSE_DISK_GRACE, closing, () => stalled);
+    this.memory.clear();
+  }
+}

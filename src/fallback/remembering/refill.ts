@@ -1,0 +1,68 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { now } from '../../clock.js';
+import type { Bytes } from '../../commands/bytes.js';
+import { MAX_OPERATION_ARGS, type Snapshot } from '../../commands/operation.js';
+import { Request } from '../../commands/request.js';
+import { scriptOf } from '../../commands/script.js';
+import { toSnapshot } from '../../local/snapshot.js';
+import type { Router } from '../../routing/router.js';
+import type { Node } from '../../routing/topology/node.js';
+import type { Topology } from '../../routing/topology/topology.js';
+import type { Backlog } from '../backlog/backlog.js';
+import type { Bases } from '../serving/bases.js';
+
+const WRITE_IF_ABSENT = scriptOf(`
+if redis.call('EXISTS', KEYS[1]) == 1 then return 0 end
+for _, command in ipairs(cjson.decode(ARGV[1])) do redis.call(unpack(command)) end
+return 1
+`);
+
+const BUILDERS = { string: 'set', hash: 'hset', list: 'rpush', set: 'sadd', zset: 'zadd' };
+const KEYS_PER_TURN = 256;
+
+export interface RefillParts {
+  topology: Topology;
+  router: Router;
+  backlog: Backlog;
+  bases: Bases;
+}
+
+/** The commands that build a value. A part of one is not written back, as it would pass for the whole. */
+function toCommands({ key, type, items, absent, deadline }: Snapshot): Bytes[][] {
+  const left = deadline === undefined ? undefined : Math.floor(deadline - now());
+  if (type === 'none' || absent || (left !== undefined && left <= 0)) return [];
+  // A snapshot lists each member before its score, and ZADD wants them the other way round.
+  const args = type === 'zset' ? items.map((_, index) => items[index ^ 1] as Bytes) : items;
+  const commands: Bytes[][] = [];
+  for (let start = 0; start < args.length; start += MAX_OPERATION_ARGS) {
+    commands.push([BUILDERS[type], key, ...args.slice(start, start + MAX_OPERATION_ARGS)]);
+  }
+  return left === undefined ? commands : [...commands, ['pexpire', key, `${left}`]];
+}
+
+/** Of a key with pending writes, Redis must get the value from before them, alive for as long as they make it. */
+async function baseOf(key: Bytes, backlog: Backlog): Promise<Snapshot | undefined> {
+  const [first] = await backlog.readKey(key);
+  const base = first?.bases?.find((snapshot) => snapshot.key === key);
+  if (!first || !base) return undefined;
+  const deadline = backlog.lifetimes.deadlineOfBase(first, base);
+  return { ...base, deadline: Number.isFinite(deadline) ? deadline : undefined };
+}
+
+/** Writes remembered values back to a master that restarted empty. It runs before the replay, which builds on it. */
+export async function refill(node: Node, { topology, router, backlog, bases }: RefillParts): Promise<void> {
+  const refillKey = async (key: Bytes): Promise<void> => {
+    const slot = topology.slotOf(key);
+    if (topology.owners[slot] !== node) return;
+    const snapshot = backlog.hasKey(key) ? await baseOf(key, backlog) : toSnapshot(bases.remembered(key, slot));
+    const commands = snapshot ? toCommands(snapshot) : [];
+    if (commands.length > 0)
+      await router.ask(node, Request.script(WRITE_IF_ABSENT, [key], [JSON.stringify(commands)], slot));
+  };
+
+  const keys = [...bases.keys()];
+  for (let start = 0; start < keys.length; start += KEYS_PER_TURN) {
+    await Promise.all(keys.slice(start, start + KEYS_PER_TURN).map(refillKey));
+    await nextTurn();
+  }
+}

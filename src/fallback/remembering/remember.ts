@@ -1,0 +1,178 @@
+import { now, wallClockShift } from '../../clock.js';
+import { type Bytes, detachValues } from '../../commands/bytes.js';
+import type { Reply } from '../../commands/reply.js';
+import { ignore, type Request } from '../../commands/request.js';
+import { isExclusive } from '../../commands/table.js';
+import type { Link } from '../../connection/link.js';
+import { type Context, execute, type LocalCommand, localCommand } from '../../local/commands/table.js';
+import { Entry } from '../../local/entry.js';
+import type { Memory } from '../../local/memory.js';
+import { localCommandOf } from '../local-support.js';
+import type { MemorySettings } from '../settings.js';
+
+/** Others may change a TTL without changing the value, so a string's is asked for again about this often. */
+const TTL_REFRESH = 8000;
+/** A replica lags, so its answer does not replace what we learned this recently. */
+const REPLICA_LAG = 1000;
+const WIPES = new Set(['flushall', 'flushdb', 'swapdb']);
+const TTL_READS = new Set(['ttl', 'pttl', 'expiretime', 'pexpiretime']);
+const SET = localCommand('set') as LocalCommand;
+const DEL = localCommand('del') as LocalCommand;
+
+/** Keeps the memory tier in step with what Redis says, and with `serveReads` answers from it. */
+export class Remember {
+  readonly #memory: Memory;
+  readonly #settings: MemorySettings;
+  /** The time of the latest batch. It saves reading the clock for each command, and only steers when to ask for TTLs. */
+  #recently = now();
+  #wallOffset = 0;
+
+  constructor(memory: Memory, settings: MemorySettings) {
+    this.#memory = memory;
+    this.#settings = settings;
+  }
+
+  /** Called about once a second. */
+  tick(): void {
+    this.#recently = now();
+    this.#wallOffset = wallClockShift();
+  }
+
+  /** Decides whether a PTTL travels with the request. It costs Redis little, and the caller no round trip. */
+  beforeSend(request: Request): void {
+    const { key, journey } = request;
+    const command = localCommandOf(request.spec);
+    request.withTtl = false;
+    if (key === undefined || command?.learn === undefined || journey?.keys || journey?.asking) return;
+    if (command.fixesDeadline(request.args)) return;
+    const entry = this.#memory.peek(key);
+    // An entry made now spares the reply a second search.
+    request.memo = entry ?? this.#memory.create(key);
+    request.withTtl = entry === undefined || (entry.known && this.#needsTtl(entry, request.write));
+  }
+
+  #needsTtl(entry: Entry, write: boolean): boolean {
+    if (!(entry.deadline > this.#recently)) return true;
+    if (this.#settings.serveReads && !write && entry.trackedBy <= 0) return true;
+    const crossed = Math.floor(entry.learnedAt / TTL_REFRESH) !== Math.floor(this.#recently / TTL_REFRESH);
+    return crossed && typeof entry.value === 'string';
+  }
+
+  onReply(request: Request, reply: Reply, link: Link): void {
+    const parts = request.journey?.parts;
+    if (parts === undefined) {
+      this.#learn(request, reply, link);
+    } else if (Array.isArray(reply)) {
+      for (const [index, part] of parts.entries()) this.#learn(part, reply[index] as Reply, link);
+    }
+  }
+
+  #learn(request: Request, reply: Reply, link: Link): void {
+    const { key, spec, args } = request;
+    if (key === undefined) {
+      if (WIPES.has(spec.name)) this.#memory.clear();
+      return;
+    }
+    const command = localCommandOf(spec);
+    if (reply instanceof Error) {
+      if (request.write || command) this.#forget(request);
+    } else if (command?.learn !== undefined && request.journey?.keys === undefined) {
+      this.#learnKey(command, key, args, reply, link, request);
+    } else if (command) {
+      this.#learnEach(command, request, reply, link);
+    } else if (request.write) {
+      this.#forget(request);
+    }
+  }
+
+  #learnEach(command: LocalCommand, request: Request, reply: Reply, link: Link): void {
+    const { args } = request;
+    const { name } = command;
+    for (let index = 0; index < args.length; index += name.startsWith('mset') ? 2 : 1) {
+      const key = args[index] as Bytes;
+      if (name === 'mget') this.#learnKey(command, key, [key], (reply as Reply[])[index] ?? null, link);
+      else if (name === 'mset') this.#learnKey(SET, key, [key, args[index + 1] as Bytes], 'OK', link);
+      else if (name === 'del' || name === 'unlink') this.#learnKey(DEL, key, [key], 1, link);
+      // EXISTS and TOUCH say how many of their keys exist, but not which.
+      else if (request.write || reply !== args.length) this.#memory.forget(key);
+    }
+  }
+
+  #learnKey(command: LocalCommand, key: Bytes, args: Bytes[], reply: Reply, link: Link, request?: Request): void {
+    const memory = this.#memory;
+    const { sentAt, node } = link;
+    let entry = request?.memo as Entry | undefined;
+    if (entry === undefined || !memory.holds(entry)) entry = memory.peek(key) ?? new Entry(key);
+    if (node.role === 'replica' && entry.known && sentAt - entry.learnedAt < REPLICA_LAG) return;
+
+    // Redis reports changes only to keys that were read on the link, and only once.
+    const tracked = !command.write && node.trackingLink === link.id;
+    if ((tracked && entry.trackedBy !== link.id) || sentAt - entry.learnedAt > this.#settings.maxAge) entry.reset();
+    entry.trackedBy = tracked ? link.id : 0;
+    detachValues(args, entry.value);
+    command.learn?.(entry, args, reply, sentAt, this.#wallOffset);
+    if (request?.withTtl) applyTtl(entry, link.ttl, sentAt);
+    else if (entry.known && Number.isNaN(entry.deadline)) this.#learnTtlLater(entry, link);
+    memory.put(entry);
+    this.#recently = sentAt;
+  }
+
+  #learnTtlLater(entry: Entry, link: Link): void {
+    const askedAt = now();
+    const { learnedAt } = entry;
+    link.call('pttl', entry.key).then((ttl) => {
+      const unchanged = entry.learnedAt === learnedAt && entry.trackedBy >= 0 && Number.isNaN(entry.deadline);
+      if (!unchanged || !this.#memory.holds(entry)) return;
+      applyTtl(entry, ttl, askedAt);
+      this.#memory.put(entry);
+    }, ignore);
+  }
+
+  /** What the local tier can redo or estimate stays. After anything else, the old value is no guide. */
+  onDoubt(request: Request): void {
+    for (const part of request.commands) {
+      if (WIPES.has(part.spec.name)) this.#memory.clear();
+      else if (part.write && (!localCommand(part.spec.name) || isExclusive(part.spec, part.args))) this.#forget(part);
+    }
+  }
+
+  #forget(request: Request): void {
+    for (const key of request.keys) this.#memory.forget(key);
+  }
+
+  onInvalidate(keys: Bytes[] | null): void {
+    if (keys === null) this.#memory.clear();
+    // An entry that is not tracked holds our own last write, which is what Redis is reporting.
+    for (const key of keys ?? []) if ((this.#memory.peek(key)?.trackedBy ?? 0) > 0) this.#memory.forget(key);
+  }
+
+  /** Answers a read if Redis has promised, on the link with this id, to say when its key changes. */
+  serve(request: Request, trackingLink: number): boolean {
+    const entry = this.#memory.get(request.key as Bytes);
+    const command = localCommandOf(request.spec);
+    // No invalidation comes when an absent key's slot moves, so misses are not served.
+    if (entry === undefined || entry.trackedBy !== trackingLink || !entry.visible || !command) return false;
+    const time = entry.deadline === Number.POSITIVE_INFINITY ? this.#recently : now();
+    if (!(entry.deadline > time) || TTL_READS.has(command.name)) return false;
+    const context: Context = { now: time, wallOffset: 0, strict: true, entry: () => entry, operations: [] };
+    let reply: Reply;
+    try {
+      reply = execute(command, request.args, context);
+    } catch {
+      return false;
+    }
+    if (entry.whole) entry.learnedAt = this.#recently;
+    request.succeed(reply);
+    return true;
+  }
+}
+
+/** The key may have changed between the command and its PTTL, and then nothing is known. */
+function applyTtl(entry: Entry, ttl: Reply, sentAt: number): void {
+  if (typeof ttl !== 'number') return;
+  if (ttl === -2) {
+    entry.markAbsent();
+    entry.learnedAt = sentAt;
+  } else if (entry.value === null) entry.reset();
+  else if (entry.known) entry.deadline = ttl < 0 ? Number.POSITIVE_INFINITY : sentAt + ttl;
+}

@@ -1,0 +1,78 @@
+import { toText } from '../../commands/bytes.js';
+import type { JournalRecord } from '../../journal/format/record.js';
+import type { Memory } from '../../local/memory.js';
+import { slotOf } from '../../routing/slot.js';
+import type { Backlog } from '../backlog/backlog.js';
+import type { Conflict, Emit } from '../events.js';
+import type { FallbackSettings } from '../settings.js';
+import type { Note, Question } from './batch.js';
+
+const REASONS = {
+  lost: 'Redis holds a newer value, and the conflict policy chose it',
+  taken: 'Another client set the key first',
+  gone: 'The key no longer exists in Redis',
+};
+
+function conflictOf({ record, operation, remote }: Question | Note): Conflict {
+  const { name, key, args } = operation;
+  return {
+    key: toText(key),
+    slot: slotOf(key),
+    local: name === 'set' ? toText(args[0] ?? '') : null,
+    remote: remote === null ? null : toText(remote),
+    at: Math.floor(record.at),
+  };
+}
+
+/** Decides conflicts, and sees to it that a write which does not reach Redis is kept on disk and reported. */
+export class Verdicts {
+  readonly counters = { conflicts: 0, discarded: 0 };
+  readonly policy: 'local' | 'remote' | 'ask';
+  readonly #conflict: FallbackSettings['conflict'];
+  readonly #backlog: Backlog;
+  readonly #memory: Memory;
+  readonly #emit: Emit;
+
+  constructor(conflict: FallbackSettings['conflict'], backlog: Backlog, memory: Memory, emit: Emit) {
+    this.policy = typeof conflict === 'function' ? 'ask' : conflict === 'local-wins' ? 'local' : 'remote';
+    this.#conflict = conflict;
+    this.#backlog = backlog;
+    this.#memory = memory;
+    this.#emit = emit;
+  }
+
+  /** Throws if the caller's function does not give a winner. The write is then kept, and asked about again. */
+  decide(question: Question): 'local' | 'remote' {
+    const winner: unknown = typeof this.#conflict === 'function' && this.#conflict(conflictOf(question));
+    if (winner === 'local-wins' || winner === 'remote-wins') return winner === 'local-wins' ? 'local' : 'remote';
+    throw new Error('fallback.conflict must return "local-wins" or "remote-wins", and not a promise');
+  }
+
+  /** Resolves when the records may be dropped. */
+  async settle(notes: Note[]): Promise<void> {
+    const failures = new Map<JournalRecord, Note[]>();
+    for (const note of notes) {
+      if (note.kind !== 'won' && !failures.get(note.record)?.push(note)) failures.set(note.record, [note]);
+    }
+    const letters = [...failures].map(([record, failed]) => {
+      const first = failed[0] as Note;
+      // A lost conflict voids the whole record. Otherwise its other steps have run, and a retry must not repeat them.
+      const operations = first.kind === 'lost' ? record.operations : failed.map(({ operation }) => operation);
+      return { record: { ...record, operations }, reason: REASONS[first.kind as keyof typeof REASONS] ?? first.text };
+    });
+    const file = letters.length > 0 ? await this.#backlog.journal?.deadLetter(letters) : undefined;
+
+    for (const note of notes) {
+      if (note.kind !== 'won' && note.kind !== 'lost') continue;
+      this.counters.conflicts++;
+      this.#emit('conflict', { ...conflictOf(note), winner: note.kind === 'won' ? 'local-wins' : 'remote-wins' });
+    }
+    for (const { record, reason } of letters) {
+      for (const { key, name } of record.operations) {
+        this.counters.discarded++;
+        this.#memory.forget(key);
+        this.#emit('discarded', { key: toText(key), slot: slotOf(key), command: name, reason, file: file as string });
+      }
+    }
+  }
+}

@@ -1,0 +1,78 @@
+import type { Bytes } from '../../commands/bytes.js';
+import { replyError } from '../../commands/reply.js';
+
+/** A signed 64-bit integer. It is a bigint only when a number cannot hold it. */
+export type Integer = number | bigint;
+
+export const MAX_INTEGER = 2n ** 63n - 1n;
+export const MIN_INTEGER = -(2n ** 63n);
+
+const CANONICAL_INTEGER = /^(?:0|-?[1-9]\d{0,18})$/;
+
+/** An argument that the arity check has already shown to be there. */
+export function argument(args: readonly Bytes[], index: number): Bytes {
+  return args[index] ?? '';
+}
+
+/** Where Redis reads an argument as a C string, it does not see past the first zero byte. */
+export function beforeZeroByte(bytes: Bytes): Bytes {
+  const end = bytes.indexOf('\0');
+  return end === -1 ? bytes : bytes.slice(0, end);
+}
+
+export function keyword(bytes: Bytes): string {
+  return beforeZeroByte(bytes).toUpperCase();
+}
+
+export function syntaxError(): Error {
+  return replyError('ERR syntax error');
+}
+
+export function arityError(name: string): Error {
+  return replyError(`ERR wrong number of arguments for '${name}' command`);
+}
+
+export function narrow(value: bigint): Integer {
+  const number = Number(value);
+  return Number.isSafeInteger(number) ? number : value;
+}
+
+export function parseInteger(bytes: Bytes, message = 'ERR value is not an integer or out of range'): Integer {
+  if (!CANONICAL_INTEGER.test(bytes)) throw replyError(message);
+  if (bytes.length < 16) return Number(bytes);
+  const value = BigInt(bytes);
+  if (value > MAX_INTEGER || value < MIN_INTEGER) throw replyError(message);
+  return narrow(value);
+}
+
+/** A position or a count. Precision is lost only far beyond the length of any value. */
+export function parseIndex(bytes: Bytes): number {
+  return Number(parseInteger(bytes));
+}
+
+export function parsePopCount(bytes: Bytes): number {
+  const message = 'ERR value is out of range, must be positive';
+  const count = Number(parseInteger(bytes, message));
+  if (count < 0) throw replyError(message);
+  return count;
+}
+
+export function addIntegers(left: Integer, right: Integer): Integer {
+  if (typeof left === 'number' && typeof right === 'number' && Number.isSafeInteger(left + right)) return left + right;
+  const sum = BigInt(left) + BigInt(right);
+  if (sum > MAX_INTEGER || sum < MIN_INTEGER) throw replyError('ERR increment or decrement would overflow');
+  return narrow(sum);
+}
+
+/** Positions from `start` up to, and not including, `end`. */
+export interface Span {
+  start: number;
+  end: number;
+}
+
+/** Resolves an inclusive range whose negative positions count from the end. */
+export function spanOf(first: number, last: number, length: number): Span {
+  const start = Math.max(first < 0 ? first + length : first, 0);
+  const end = Math.min((last < 0 ? last + length : last) + 1, length);
+  return start < end ? { start, end } : { start: 0, end: 0 };
+}

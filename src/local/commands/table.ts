@@ -1,0 +1,111 @@
+import type { Bytes } from '../../commands/bytes.js';
+import type { Operation } from '../../commands/operation.js';
+import { isReplyError, type Reply } from '../../commands/reply.js';
+import type { Entry } from '../entry.js';
+import { arityError } from './arguments.js';
+import { always, type Context, type Definition, type Learn, never, UnknownKey } from './definition.js';
+import { hashCommands } from './hashes.js';
+import { keyCommands } from './keys.js';
+import { listCommands } from './lists.js';
+import { setCommands } from './sets.js';
+import { sortedSetCommands } from './sorted-sets.js';
+import { stringCommands } from './strings.js';
+
+export { type Context, UnknownKey };
+
+export interface LocalCommand extends Readonly<Definition> {
+  /** In lower case. */
+  readonly name: string;
+  /** The heading under which the manual lists it. */
+  readonly group: string;
+  readonly write: boolean;
+  /** False only when neither the reply nor the result depends on the old value. */
+  readonly needsBase: (args: Bytes[]) => boolean;
+  /** True when `learn` leaves the deadline known whatever the reply, so that nobody need ask Redis for it. */
+  readonly fixesDeadline: (args: Bytes[]) => boolean;
+  /** Updates one key's entry from Redis's successful reply. */
+  readonly learn?: Learn;
+}
+
+const GROUPS = {
+  Strings: stringCommands,
+  Keys: keyCommands,
+  Hashes: hashCommands,
+  Lists: listCommands,
+  Sets: setCommands,
+  'Sorted sets': sortedSetCommands,
+};
+
+function guarded(learn: Learn): Learn {
+  return (entry, args, reply, sentAt, wallOffset) => {
+    // Someone may have extended a deadline that seems to have passed, so it proves nothing while Redis can be asked.
+    if (entry.deadline <= sentAt || entry.hasEstimates) entry.reset();
+    try {
+      learn(entry, args, reply, sentAt, wallOffset);
+    } catch (error) {
+      // Redis accepted what the entry would have refused, or an option that is newer than this table.
+      entry.reset();
+      if (!(error instanceof UnknownKey) && !isReplyError(error)) throw error;
+    }
+  };
+}
+
+const COMMANDS = new Map<string, LocalCommand>();
+for (const [group, definitions] of Object.entries(GROUPS)) {
+  for (const [name, definition] of Object.entries(definitions)) {
+    // Spelt out so that every command has one shape, which keeps property reads on the hot path fast.
+    COMMANDS.set(name, {
+      name,
+      group,
+      arity: definition.arity,
+      write: definition.replay !== undefined,
+      behaviour: definition.behaviour,
+      replay: definition.replay,
+      run: definition.run,
+      redo: definition.redo,
+      learn: definition.learn && guarded(definition.learn),
+      needsBase: definition.needsBase ?? always,
+      fixesDeadline: definition.fixesDeadline ?? never,
+    });
+  }
+}
+
+/** Looks a command up by its name in lower case. */
+export function localCommand(name: string): LocalCommand | undefined {
+  return COMMANDS.get(name);
+}
+
+export function localCommands(): LocalCommand[] {
+  return [...COMMANDS.values()];
+}
+
+/** The error that Redis would give while queueing the command in MULTI. */
+export function checkArity({ name, arity }: LocalCommand, args: readonly Bytes[]): Error | undefined {
+  const count = args.length + 1;
+  return (arity < 0 ? count >= -arity : count === arity) ? undefined : arityError(name);
+}
+
+/**
+ * Runs a command on the context's entries and adds what must be journaled to its operations.
+ *
+ * Throws Redis's own error or `UnknownKey`, and then has changed nothing but to free values that had expired.
+ */
+export function execute(command: LocalCommand, args: Bytes[], context: Context): Reply {
+  const error = checkArity(command, args);
+  if (error !== undefined) throw error;
+  return command.run(args, context);
+}
+
+/** Redoes a journaled operation as of the time `at`. One that does not fit the entry is skipped, as Redis refuses it. */
+export function applyOperation(operation: Operation, at: number, entry: (key: Bytes) => Entry): void {
+  const entryOf = (key: Bytes): Entry => {
+    const found = entry(key);
+    found.expire(at);
+    return found;
+  };
+  try {
+    COMMANDS.get(operation.name)?.redo?.(entryOf(operation.key), operation, entryOf);
+  } catch (error) {
+    if (!isReplyError(error)) throw error;
+  }
+}

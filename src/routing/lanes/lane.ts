@@ -1,0 +1,97 @@
+import type { Request } from '../../commands/request.js';
+import { Queue } from '../../queue.js';
+
+/** Bounds the search for conflicts. Past it, requests wait as if they conflicted. */
+const MAX_LEADERS = 256;
+
+/**
+ * Keeps one slot's requests in call order while that takes care: around a redirect, a retry, a change of tier or
+ * connection, or a request with several keys. A slot has a lane only for as long as it needs one.
+ */
+export class Lane {
+  /** Not sent yet, in call order. */
+  readonly held = new Queue<Request>();
+  /** Where the requests in flight went. A request bound elsewhere waits for them. */
+  via: unknown;
+  /** Something has bounced, so nothing leaves until every request in flight is answered or has bounced too. */
+  draining = false;
+  /** The pause that follows the draining. */
+  delay = 0;
+  timer: NodeJS.Timeout | undefined;
+  pumping = false;
+  /** When the present run of TRYAGAIN replies began, or 0. */
+  stuckSince = 0;
+  /** A MOVED named the owner, but it has not served the slot yet and may still bounce one request and run the next. */
+  ownerInDoubt = false;
+
+  #bounced: Request[] = [];
+  #bouncedWrites: Map<string, Request[]> | undefined;
+  /** Requests in flight that may bounce while a later one runs. */
+  readonly #leaders = new Set<Request>();
+
+  get hasLeaders(): boolean {
+    return this.#leaders.size > 0;
+  }
+
+  bounce(request: Request, delay: number): void {
+    this.#bounced.push(request);
+    for (const key of request.write ? request.keys : []) {
+      this.#bouncedWrites ??= new Map();
+      if (!this.#bouncedWrites.get(key)?.push(request)) this.#bouncedWrites.set(key, [request]);
+    }
+    this.draining = true;
+    this.delay = Math.max(this.delay, delay);
+  }
+
+  /** The earlier writes to its keys that had bounced when Redis ran this one. */
+  overtakenBy({ keys, order }: Request): Request[] {
+    const bounced = this.#bouncedWrites;
+    return bounced ? keys.flatMap((key) => bounced.get(key) ?? []).filter((earlier) => earlier.order < order) : [];
+  }
+
+  /** Ends the draining by putting what bounced back in its place. */
+  reopen(): void {
+    const requests = this.#bounced.sort((a, b) => b.order - a.order);
+    const newest = requests[0]?.order ?? -1;
+    while ((this.held.peek()?.order ?? Number.POSITIVE_INFINITY) < newest) requests.push(this.held.shift() as Request);
+    for (const request of requests.sort((a, b) => b.order - a.order)) this.held.unshift(request);
+    this.#bounced = [];
+    this.#bouncedWrites = undefined;
+    this.draining = false;
+  }
+
+  takeOff(request: Request, migratable: boolean): void {
+    const { journey } = request;
+    const wide = migratable && (journey?.keys !== undefined || journey?.mark !== undefined);
+    if (wide || this.ownerInDoubt || request.spec.name === 'watch') this.#leaders.add(request);
+  }
+
+  land(request: Request): void {
+    this.#leaders.delete(request);
+  }
+
+  /** Whether sending the request now could let it take effect before an earlier one that shares a key. */
+  wouldOvertake(request: Request): boolean {
+    if (this.#leaders.size === 0) return false;
+    if (this.#leaders.size >= MAX_LEADERS || request.journey?.guarded) return true;
+    const { keys } = request;
+    const lookup = keys.length > 8 ? new Set(keys) : undefined;
+    const has = (key: string): boolean => lookup?.has(key) ?? keys.includes(key);
+    for (const leader of this.#leaders) {
+      if (!leader.write && !request.write) continue;
+      if (!leader.keys.some(has)) continue;
+      // A migrating master bounces a request when any of its keys has gone. A follower that needs all those keys
+      // too is bounced with it, and so stays behind.
+      const staysBehind = leader.keys.every(has) && (!leader.journey?.mark || request.journey?.mark !== undefined);
+      if (!staysBehind || this.ownerInDoubt || leader.journey?.asking) return true;
+    }
+    return false;
+  }
+
+  /** Empties the lane. */
+  drain(): Request[] {
+    clearTimeout(this.timer);
+    this.reopen();
+    return this.held.drain();
+  }
+}

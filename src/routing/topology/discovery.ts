@@ -1,0 +1,121 @@
+import { isReplyError, type Reply } from '../../commands/reply.js';
+import type { Dialer } from '../../connection/dialing/dialer.js';
+import { destroyConnection } from '../../connection/dialing/ioredis-internals.js';
+import { isConfigurationFault, networkError } from '../../connection/failure.js';
+import { type Address, formatAddress, type RoutingSettings } from '../../connection/settings.js';
+import { FallbackError, toError } from '../../errors.js';
+import { within } from '../../stopwatch.js';
+import { HASH_SLOTS } from '../slot.js';
+import type { Node } from './node.js';
+
+/** One line of CLUSTER SLOTS, with addresses as we must dial them. */
+export interface Assignment {
+  first: number;
+  last: number;
+  master: Address;
+  replicas: Address[];
+}
+
+type Question = () => Promise<Assignment[]>;
+
+/** How long one node has to itself before the next is asked as well. */
+const HEAD_START = 50;
+
+/** Fetches the slot map from whoever answers first, so that a silent node holds nothing up. */
+export class Discovery {
+  readonly #settings: RoutingSettings;
+  readonly #dialer: Dialer;
+
+  constructor(settings: RoutingSettings, dialer: Dialer) {
+    this.#settings = settings;
+    this.#dialer = dialer;
+  }
+
+  /** Asks the nodes in the order given, then the startup nodes, whose names are looked up afresh. */
+  fetch(nodes: Node[]): Promise<Assignment[]> {
+    const known = nodes.map((node) => () => this.#ask(node, node.call('cluster', 'slots')));
+    return firstAnswer([...known, ...this.#settings.seeds.map((seed) => () => this.#askSeed(seed))]);
+  }
+
+  async #askSeed(seed: Address): Promise<Assignment[]> {
+    const addresses = await this.#limit(this.#dialer.resolve(seed));
+    return firstAnswer(addresses.map((address) => () => this.#askStranger(address)));
+  }
+
+  async #askStranger(address: Address): Promise<Assignment[]> {
+    const connection = await this.#dialer.open(address);
+    try {
+      return await this.#ask(address, connection.call('cluster', 'slots') as Promise<Reply>);
+    } finally {
+      destroyConnection(connection);
+    }
+  }
+
+  async #ask(address: Address, question: Promise<Reply>): Promise<Assignment[]> {
+    const reply = await this.#limit(question).catch((error: Error) => {
+      throw explain(error, formatAddress(address));
+    });
+    const locate = (node: Reply): Address => {
+      const [host, port] = node as [string | null, number];
+      return this.#dialer.locate(host, Number(port), address);
+    };
+    const assignments = (reply as Reply[][]).map(([first, last, master, ...replicas]) => ({
+      first: Number(first),
+      last: Number(last),
+      master: locate(master as Reply),
+      replicas: replicas.map(locate),
+    }));
+    // A node that has been reset, or has not met the others yet, must not wipe out a good map.
+    if (assignments.length === 0) throw new Error(`${formatAddress(address)} knows of no assigned slot`);
+    if (assignments.every(({ first, last }) => first >= 0 && first <= last && last < HASH_SLOTS)) return assignments;
+    throw new Error(`${formatAddress(address)} sent a slot map that is out of range`);
+  }
+
+  #limit<T>(work: Promise<T>): Promise<T> {
+    const limit = this.#settings.slotsRefreshTimeout;
+    return within(limit, work, () => networkError('ETIMEDOUT', `No slot map within ${limit} ms`));
+  }
+}
+
+function explain(cause: Error, node: string): Error {
+  if (!isReplyError(cause)) return cause;
+  if (/cluster support disabled|unknown command/i.test(cause.message)) {
+    const message = `${node} is a standalone server, not a Redis Cluster. Use the Redis class for it, not Cluster.`;
+    return new FallbackError('INVALID_OPTION', message, { cause, node });
+  }
+  if (!cause.message.startsWith('NOPERM')) return cause;
+  const message = `${node} does not let this user read the slot map. Grant it +cluster|slots.`;
+  return new FallbackError('INVALID_OPTION', message, { cause, node });
+}
+
+/** When all fail, a configuration fault is the error worth telling. */
+function firstAnswer(questions: Question[]): Promise<Assignment[]> {
+  return new Promise((resolve, reject) => {
+    const errors: Error[] = [];
+    let asked = 0;
+    let answered = false;
+    let timer: NodeJS.Timeout | undefined;
+    const askNext = (): void => {
+      clearTimeout(timer);
+      if (answered) return;
+      if (errors.length === questions.length) {
+        reject(errors.find(isConfigurationFault) ?? errors.at(-1) ?? new Error('No address was found for the name'));
+      }
+      const question = questions[asked++];
+      if (!question) return;
+      timer = setTimeout(askNext, HEAD_START);
+      question().then(
+        (assignments) => {
+          answered = true;
+          clearTimeout(timer);
+          resolve(assignments);
+        },
+        (error) => {
+          errors.push(toError(error));
+          askNext();
+        },
+      );
+    };
+    askNext();
+  });
+}

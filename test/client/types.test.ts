@@ -1,0 +1,14 @@
+import ts from 'typescript';
+import { expect, it } from 'vitest';
+
+it("the classes are ioredis's to the type checker, and replies and events are typed", { timeout: 180_000 }, () => {
+  const { config } = ts.readConfigFile('tsconfig.json', ts.sys.readFile);
+  const { options } = ts.parseJsonConfigFileContent(config, ts.sys, '.');
+  const file = 'test/client/typed-usage.ts';
+  const program = ts.createProgram([file], { ...options, module: ts.ModuleKind.Preserve });
+  const problems = program.getSemanticDiagnostics(program.getSourceFile(file)).map(({ file, start, messageText }) => {
+    const { line } = file.getLineAndCharacterOfPosition(start);
+    return `line ${line + 1}: ${ts.flattenDiagnosticMessageText(messageText, '\n')}`;
+  });
+  expect(problems).toEqual([]);
+});

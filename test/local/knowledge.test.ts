@@ -1,0 +1,196 @@
+import fc from 'fast-check';
+import { describe, expect, it } from 'vitest';
+import { toBuffer, toBytes } from '../../src/commands/bytes.js';
+import { localCommand } from '../../src/local/commands/table.js';
+import { fromSnapshot, toSnapshot } from '../../src/local/snapshot.js';
+import { commandSequences, normalizeReply, readsOf } from '../support/command-arbitraries.js';
+import { LocalTier, UNKNOWN } from './local-tier.js';
+import { useReferenceRedis } from './reference-redis.js';
+
+const KEYS = ['k', Buffer.from([255, 0])];
+const TYPED_KEYS = ['string', 'hash', 'list', 'set', 'zset'];
+const runs = (numRuns) => ({ seed: 11, numRuns });
+const redis = useReferenceRedis();
+
+const probesOf = (key) => [
+  ...readsOf(key),
+  ...['hget', 'sismember', 'zscore'].flatMap((name) => ['a', 'b', 'c'].map((member) => [name, key, member])),
+];
+
+/** Checks that each strict read is refused or right, and counts those that were answered. */
+function expectSound(local, probes, replies) {
+  let answered = 0;
+  probes.forEach((probe, index) => {
+    const reply = local.run(probe, true);
+    if (reply === UNKNOWN) return;
+    expect(normalizeReply(probe, reply), probe.join(' ')).toEqual(normalizeReply(probe, replies[index]));
+    answered++;
+  });
+  return answered;
+}
+
+function toRedisCommand({ operation: { name, key, args, deadline } }) {
+  const [first, ...rest] = args.map(toBuffer);
+  const time = String(Math.max(1, deadline));
+  if (name === 'pexpire') return ['pexpireat', toBuffer(key), time, ...args];
+  const timed = name === 'set' && deadline !== undefined && !args.includes('KEEPTTL', 1);
+  return [name, toBuffer(key), ...(first ? [first] : []), ...rest, ...(timed ? ['PXAT', time] : [])];
+}
+
+describe('journaled operations', () => {
+  const histories = fc.tuple(commandSequences(KEYS), fc.subarray(KEYS), fc.array(fc.nat(5), { minLength: 1 }));
+
+  function live([commands, absent, rolls], afterEach = () => {}) {
+    const local = new LocalTier(absent);
+    commands.forEach((command, index) => {
+      const roll = rolls[index % rolls.length];
+      if (roll === 5) local.skip(1_000_000);
+      const before = [KEYS.map((key) => local.knowledge(key)), local.journal.length];
+      afterEach(local, command, local.run(command, roll === 4), before);
+    });
+    return local;
+  }
+
+  it('rebuild the same knowledge from the same base', () => {
+    fc.assert(
+      fc.property(histories, (history) => {
+        const local = live(history);
+        const rebuilt = new LocalTier(history[1]);
+        rebuilt.redo(JSON.parse(JSON.stringify(local.journal)));
+        rebuilt.now = local.now;
+        for (const key of KEYS) expect(rebuilt.knowledge(key)).toEqual(local.knowledge(key));
+      }),
+      runs(800),
+    );
+  });
+
+  it('are not made, and nothing changes, when a command reads or is refused', () => {
+    fc.assert(
+      fc.property(histories, (history) => {
+        live(history, (local, [name], reply, before) => {
+          if (localCommand(name).write && reply !== UNKNOWN && !(reply instanceof Error)) return;
+          expect([KEYS.map((key) => local.knowledge(key)), local.journal.length]).toEqual(before);
+        });
+      }),
+      runs(300),
+    );
+  });
+
+  it('leave the same data in Redis as the commands did locally', async () => {
+    const probes = KEYS.flatMap(probesOf);
+    await fc.assert(
+      fc.asyncProperty(commandSequences(KEYS), async (commands) => {
+        const local = new LocalTier(KEYS);
+        for (const command of commands) local.run(command);
+        const replies = await redis([...local.journal.map(toRedisCommand), ...probes]);
+        expect(replies.slice(0, -probes.length).filter((reply) => reply instanceof Error)).toEqual([]);
+        expect(expectSound(local, probes, replies.slice(-probes.length))).toBe(probes.length);
+      }),
+      runs(300),
+    );
+  });
+
+  it('give on another base what they give in Redis', async () => {
+    const probes = KEYS.flatMap(probesOf).filter(([name]) => name !== 'pttl');
+    await fc.assert(
+      fc.asyncProperty(commandSequences(KEYS), commandSequences(KEYS), async (earlier, commands) => {
+        const [base, local] = [new LocalTier(KEYS), new LocalTier()];
+        for (const command of earlier) base.run(command);
+        for (const command of commands) local.run(command);
+        base.redo(local.journal);
+        const replies = await redis([...earlier, ...local.journal.map(toRedisCommand), ...probes]);
+        expectSound(base, probes, replies.slice(-probes.length));
+      }),
+      runs(300),
+    );
+  });
+
+  it('leave nothing certain that an unknown value in Redis could make untrue', async () => {
+    const probes = TYPED_KEYS.flatMap(probesOf);
+    const sequences = (maxLength) => commandSequences(TYPED_KEYS, { oneTypePerKey: true, maxLength });
+    let answered = 0;
+    await fc.assert(
+      fc.asyncProperty(fc.array(sequences(12), { maxLength: 6 }), sequences(15), async (earlier, commands) => {
+        const local = new LocalTier();
+        for (const command of commands) local.run(command);
+        const replies = await redis([...earlier.flat(), ...local.journal.map(toRedisCommand), ...probes]);
+        answered += expectSound(local, probes, replies.slice(-probes.length));
+      }),
+      runs(500),
+    );
+    expect(answered).toBeGreaterThan(2000);
+  });
+
+  it('leave entries whose snapshots hold all that is certain, and no estimate', () => {
+    fc.assert(
+      fc.property(histories, (history) => {
+        const local = live(history);
+        for (const key of KEYS) {
+          const knowledge = local.knowledge(key);
+          const entry = local.entry(toBytes(key));
+          const snapshot = toSnapshot(entry);
+          if (entry.whole && entry.deadlineKnown) expect(snapshot).toBeDefined();
+          if (snapshot === undefined) continue;
+          const restored = new LocalTier();
+          restored.now = local.now;
+          restored.entries.set(entry.key, fromSnapshot(JSON.parse(JSON.stringify(snapshot))));
+          expect(restored.entry(entry.key).hasEstimates).toBe(false);
+          if (!entry.hasEstimates) expect(restored.knowledge(key)).toEqual(knowledge);
+          for (const probe of probesOf(key)) expect(restored.run(probe, true)).toEqual(local.run(probe, true));
+        }
+      }),
+      runs(500),
+    );
+  });
+});
+
+describe('learning from Redis', () => {
+  const sequences = commandSequences(KEYS, { multiKey: false, maxLength: 25 });
+  const shown = (command, reply) => normalizeReply(command, reply);
+
+  it.each([2, 3])('leaves only what Redis would answer (RESP%i)', async (protocol) => {
+    let answered = 0;
+    await fc.assert(
+      fc.asyncProperty(sequences, fc.nat(12), async (commands, unseen) => {
+        const script = commands.flatMap((command) => [
+          ['hello', String(protocol)],
+          command,
+          ['hello', '2'],
+          ...probesOf(command[1]),
+        ]);
+        const replies = await redis(script);
+        const local = new LocalTier();
+        const stride = script.length / commands.length;
+        commands.forEach((command, index) => {
+          const [, reply, , ...answers] = replies.slice(index * stride, (index + 1) * stride);
+          if (index < unseen || reply instanceof Error) return;
+          local.learn(command, reply);
+          const [name, key, ...args] = command.map(toBytes);
+          if (localCommand(name).fixesDeadline([key, ...args])) expect(local.entry(key).deadline).not.toBeNaN();
+          if (Number.isNaN(local.entry(key).deadline)) local.learn(['pttl', command[1]], answers[1]);
+          answered += expectSound(local, probesOf(command[1]), answers);
+        });
+      }),
+      runs(300),
+    );
+    expect(answered).toBeGreaterThan(10_000);
+  });
+
+  it('lets every read overrule what someone else has changed', async () => {
+    await fc.assert(
+      fc.asyncProperty(sequences, fc.array(fc.boolean(), { minLength: 2 }), async (commands, seen) => {
+        const replies = await redis(commands);
+        const local = new LocalTier(KEYS);
+        commands.forEach((command, index) => {
+          const { write } = localCommand(command[0]);
+          if (replies[index] instanceof Error || (write && !seen[index % seen.length])) return;
+          local.learn(command, replies[index]);
+          const reply = write ? UNKNOWN : local.run(command, true);
+          if (reply !== UNKNOWN)
+            expect(shown(command, reply), command.join(' ')).toEqual(shown(command, replies[index]));
+        });
+      }),
+      runs(1000),
+    );
+  });
+});
