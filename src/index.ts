@@ -16,8 +16,9 @@ export type {
 export { Redis, Redis as default } from './client/redis.js';
 export type { Counters, NodeStats, Stats } from './client/reporting/stats.js';
 export type { BoundHandle } from './client/surface.js';
+export { isCrossSlot, isTryAgain, parseRedirect, type Redirect } from './commands/failure.js';
 export type { ReadFrom } from './commands/request.js';
-export { isCrossSlot, isTryAgain, parseRedirect, type Redirect } from './connection/failure.js';
+export { HASH_SLOTS, type SlotRange } from './commands/slot.js';
 export { type ErrorCode, FallbackError } from './errors.js';
 export type {
   BackgroundErrorEvent,
@@ -30,5 +31,4 @@ export type {
   SlotsEvent,
   TopologyEvent,
 } from './fallback/events.js';
-export { HASH_SLOTS, type SlotRange } from './routing/slot.js';
 export type { Shard } from './routing/topology/topology.js';

@@ -1,4 +1,4 @@
-import { slotOf } from '../../src/routing/slot.js';
+import { slotOf } from '../../src/commands/slot.js';
 
 // An app numbers its calls from 0, across its restarts, and the number alone says what the call is. Every write
 // leaves a trace of its own in its key, so the final data shows how often each one was applied.

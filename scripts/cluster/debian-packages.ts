@@ -4,7 +4,7 @@ import { mkdir, mkdtemp, readdir, readFile, rename, rm } from 'node:fs/promises'
 import { homedir } from 'node:os';
 import { delimiter, join } from 'node:path';
 import { promisify } from 'node:util';
-import type { RedisBinary } from './find-redis.js';
+import type { RedisBinary } from '../../src/testing/servers/runner.js';
 
 const run = promisify(execFile);
 const APT_TIMEOUT = 100_000;

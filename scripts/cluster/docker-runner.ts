@@ -1,11 +1,11 @@
 import { join } from 'node:path';
-import { DATA_FILES, type Runner } from './runner.js';
+import { DATA_FILES, type Runner } from '../../src/testing/servers/runner.js';
 
 const REPOSITORY = join(__dirname, '..', '..');
 
 // The shell becomes the server, so the id it writes is the server's.
 const START = `mkdir -p "/data/$1" && cd "/data/$1" && printf '%s\\n' "$2" > redis.conf && echo $$ > pid &&
-exec redis-server ./redis.conf > log 2>&1`;
+exec redis-server ./redis.conf $3 > log 2>&1`;
 
 /**
  * Runs servers inside the one container of docker-compose.cluster.yml, whose ports are published under the same
@@ -23,12 +23,19 @@ export async function dockerRunner(ports: number[]): Promise<Runner> {
     .up();
   const container = environment.getContainer('redis-1');
   const shell = (script: string, ...args: string[]) => container.exec(['sh', '-c', script, 'sh', ...args]);
+  const { output: version } = await shell('redis-server --version');
 
   return {
-    async start(port, config) {
+    major: Number(/v=(\d+)/.exec(version)?.[1]),
+    async start(port, config, flags) {
       const name = String(port);
       // Published ports arrive on the container's own interface. On the host they are bound to loopback.
-      const exited = shell(START, name, `${config}\nbind 0.0.0.0\nprotected-mode no`)
+      const exited = shell(
+        START,
+        name,
+        `${config.replace('debug-command local', 'debug-command yes')}\nbind 0.0.0.0\nprotected-mode no`,
+        flags.join(' '),
+      )
         .then(() => shell('tail -n 30 "/data/$1/log"', name))
         .then(
           ({ output }) => output,

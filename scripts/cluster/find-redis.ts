@@ -1,13 +1,10 @@
 import { execFile } from 'node:child_process';
 import { promisify } from 'node:util';
+import { findServer } from '../../src/testing/servers/find-server.js';
+import type { RedisBinary } from '../../src/testing/servers/runner.js';
 import { unpackDebianRedis } from './debian-packages.js';
 
 const run = promisify(execFile);
-
-export interface RedisBinary {
-  readonly path: string;
-  readonly env: NodeJS.ProcessEnv;
-}
 
 let found: Promise<RedisBinary | 'docker'> | undefined;
 
@@ -22,16 +19,8 @@ async function search(env: NodeJS.ProcessEnv): Promise<RedisBinary | 'docker'> {
     if (await dockerRuns()) return 'docker';
     throw new Error('REDIS_DOCKER is 1, but no Docker engine answers. Start Docker, or unset REDIS_DOCKER.');
   }
-  if (env.REDIS_SERVER) {
-    const named = { path: env.REDIS_SERVER, env };
-    await run(named.path, ['--version']).catch((cause: Error) => {
-      throw new Error(`REDIS_SERVER names ${JSON.stringify(named.path)}, which does not run: ${cause.message}`);
-    });
-    return named;
-  }
-  for (const path of ['redis-server', 'valkey-server']) {
-    if (await succeeds(path, ['--version'])) return { path, env };
-  }
+  const installed = await findServer();
+  if (installed) return installed;
   let reason: string;
   try {
     return await unpackDebianRedis();
@@ -42,7 +31,7 @@ async function search(env: NodeJS.ProcessEnv): Promise<RedisBinary | 'docker'> {
   throw new Error(
     [
       'Found no Redis server to run. Do one of these:',
-      '  - install Redis 7 or later, or Valkey (apt install redis-server, dnf install valkey, brew install redis)',
+      '  - install Redis 6.2 or later, or Valkey (apt install redis-server, dnf install valkey, brew install redis)',
       '  - set REDIS_SERVER to the path of redis-server or valkey-server',
       '  - start a Docker engine with the compose plugin',
       `Unpacking the distribution's packages did not work: ${reason}`,

@@ -1,8 +1,8 @@
 import { once } from 'node:events';
 import { connect, createServer, type Server, type Socket } from 'node:net';
-import type { LocalCluster } from './local-cluster.js';
-import type { LocalNode } from './local-node.js';
-import { claimPorts, type PortClaim } from './ports.js';
+import type { LocalCluster } from '../../src/testing/servers/local-cluster.js';
+import type { LocalNode } from '../../src/testing/servers/local-node.js';
+import { claimPorts, type PortClaim } from '../../src/testing/servers/ports.js';
 
 export interface Endpoint {
   host: string;

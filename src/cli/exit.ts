@@ -1,4 +1,4 @@
-import { isConfigurationFault } from '../connection/failure.js';
+import { isConfigurationFault } from '../commands/failure.js';
 import { FallbackError } from '../errors.js';
 
 export const EXIT = {

@@ -1,6 +1,6 @@
 import { InvalidArgumentError } from 'commander';
+import type { SlotRange } from '../commands/slot.js';
 import { asciiJson } from '../journal/format/line.js';
-import type { SlotRange } from '../routing/slot.js';
 
 const MAX_SHOWN_RANGES = 6;
 

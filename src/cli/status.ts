@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
+import type { SlotRange } from '../commands/slot.js';
 import type { DeadLetter, JournalSummary } from '../journal/survey.js';
-import type { SlotRange } from '../routing/slot.js';
 import { EXIT } from './exit.js';
 import { addFolderOptions, type FolderOptions, isChosen, survey } from './folder.js';
 import { count, formatAge, formatBytes, print, printJson } from './output.js';

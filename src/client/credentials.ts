@@ -1,8 +1,8 @@
 import { toText } from '../commands/bytes.js';
+import { isConfigurationFault } from '../commands/failure.js';
 import { type Reply, replyError } from '../commands/reply.js';
 import { ignore, type Request } from '../commands/request.js';
 import { destroyConnection } from '../connection/dialing/ioredis-internals.js';
-import { isConfigurationFault } from '../connection/failure.js';
 import type { Address } from '../connection/settings.js';
 import { toError } from '../errors.js';
 import type { Dispatcher } from '../fallback/dispatcher.js';

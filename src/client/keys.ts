@@ -1,7 +1,7 @@
 import type { RedisKey } from 'ioredis';
 import { type Bytes, toBytes } from '../commands/bytes.js';
+import { slotOf } from '../commands/slot.js';
 import { FallbackError } from '../errors.js';
-import { slotOf } from '../routing/slot.js';
 import type { BindOptions } from './options/options.js';
 import type { BoundHandle, ClientMethods, ReplyMapping } from './surface.js';
 

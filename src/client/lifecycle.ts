@@ -2,9 +2,9 @@ import type { EventEmitter } from 'node:events';
 import { isDeepStrictEqual } from 'node:util';
 import { Command, type Redis as Ioredis, type NodeRole } from 'ioredis';
 import { type Bytes, toBytes, toText } from '../commands/bytes.js';
+import { isConfigurationFault } from '../commands/failure.js';
 import { replyError } from '../commands/reply.js';
 import { closedError, ignore } from '../commands/request.js';
-import { isConfigurationFault } from '../connection/failure.js';
 import { FallbackError, toError } from '../errors.js';
 import { Dispatcher } from '../fallback/dispatcher.js';
 import type { DispatcherSettings } from '../fallback/settings.js';
@@ -145,6 +145,7 @@ export class Lifecycle {
       if (node && !node.usable) reporter.notify('node error', node.outage ?? node.fault, node.address);
       this.#review(dispatcher, node?.fault);
     });
+    topology.on('problem', (error) => reporter.problem(error));
     topology.on('refreshed', (before, after) => {
       if (before.length === 0) this.#checkCoverage(dispatcher);
       this.#review(dispatcher);

@@ -2,9 +2,9 @@ import { type Callback, type ChainableCommander, type Command, type RedisKey, Sc
 import { toBytes } from '../commands/bytes.js';
 import { ignore } from '../commands/request.js';
 import { scriptOf } from '../commands/script.js';
+import { HASH_SLOTS } from '../commands/slot.js';
 import { specOf } from '../commands/table.js';
 import { FallbackError, quote, toError } from '../errors.js';
-import { HASH_SLOTS } from '../routing/slot.js';
 import {
   callBack,
   type Definition,

@@ -1,7 +1,4 @@
-import type { Link } from '../connection/link.js';
-import type { Session } from '../connection/session.js';
 import { FallbackError } from '../errors.js';
-import type { Node } from '../routing/topology/node.js';
 import type { Bytes } from './bytes.js';
 import { isReplyError, type Reply } from './reply.js';
 import type { Script } from './script.js';
@@ -15,6 +12,9 @@ export interface Scope {
   readonly readFrom: ReadFrom;
   readonly unknownKeys: 'miss' | 'reject';
   readonly exclusive: 'reject' | 'local';
+  readonly scripts: 'reject' | 'local';
+  /** What is remembered of its keys is dropped when anyone else changes them. */
+  readonly track: boolean;
   /** 0 for none. */
   readonly commandTimeout: number;
   readonly followRedirects: boolean;
@@ -25,6 +25,8 @@ export const INTERNAL_SCOPE: Scope = {
   readFrom: 'master',
   unknownKeys: 'reject',
   exclusive: 'reject',
+  scripts: 'reject',
+  track: false,
   commandTimeout: 0,
   followRedirects: true,
   fallback: false,
@@ -36,39 +38,53 @@ export interface Shaper {
   error(request: Request, error: Error): Error;
 }
 
-/** Whoever put a request on a link, and decides what its answer means. */
+/** The connection on which a reply arrived, as it stands while that reply is handed over. */
+export interface Source {
+  readonly id: number;
+  readonly peer: { readonly address: string; readonly role: 'master' | 'replica' };
+  /** Redis reports changes to the keys that are read here. */
+  readonly tracking: boolean;
+  /** No later than the moment at which the request was sent. */
+  readonly sentAt: number;
+  /** The reply to the PTTL that travelled with the request. */
+  readonly ttl: Reply;
+  call(name: string, ...args: Bytes[]): Promise<Reply>;
+}
+
+/** Whoever sent a request, and decides what its answer means. */
 export interface Carrier {
-  onReply(request: Request, reply: Reply, ascii: boolean, link: Link): void;
-  /** The link closed, or could not be opened. `request.sent` says whether the request had left. */
+  onReply(request: Request, reply: Reply, ascii: boolean, source: Source): void;
+  /** The connection closed, or could not be opened. `request.sent` says whether the request had left. */
   onLost(request: Request, cause: Error): void;
 }
 
-/** What only some requests need. Keeping it apart keeps the common request small. */
-export class Journey {
-  /** Every key, when there is more than one. */
-  keys: Bytes[] | undefined;
-  /** The commands of a transaction. */
-  parts: Request[] | undefined;
-  script: Script | undefined;
-  /** The connection of its own that this request must use. */
-  session: Session | undefined;
-  blocking = false;
-  /** EXEC after WATCH. */
-  guarded = false;
-  /** The key in which Redis records `sequence` together with this write, and the commands that do it. */
-  mark: Bytes | undefined;
-  sequence = 0;
-  receipt: [name: string, ...args: Bytes[]][] | undefined;
-  /** An earlier attempt left and got no reply. */
-  doubted = false;
-  /** The node that an ASK named for the next attempt. */
-  asking: Node | undefined;
-  masterOnly = false;
-  /** It must go to the local tier even if its slot is still healthy. */
-  stranded = false;
-  attempts = 0;
-  /** When the request was first held back. */
-  heldAt = 0;
+/** What a request carries when it is more than a name and arguments. */
+export type Body =
+  { readonly kind: 'transaction'; readonly parts: Request[] } | { readonly kind: 'script'; readonly script: Script };
+
+/** Where the next attempt must go: wherever `readFrom` allows, the master, the node that an ASK named, or the local tier. */
+export type Target = 'any' | 'master' | 'local' | { readonly host: string; readonly port: number };
+
+/** The router's count of a request that did not get through at once. */
+export interface Retries {
+  attempts: number;
+  /** When it was first held back, or 0. */
+  heldAt: number;
+}
+
+/** A request's claim on a connection apart from the shared one. `guarded` is an EXEC after WATCH. */
+export interface Lease {
+  readonly use: 'plain' | 'blocking' | 'guarded';
+}
+
+/** Commands on a second key of the slot, sent in one transaction with a write so that both run or neither does. */
+export interface Attachment {
+  readonly commands: readonly [name: string, ...args: Bytes[]][];
+}
+
+/** What the memory tier holds of a key. */
+export interface Remembered {
+  readonly key: Bytes;
 }
 
 let nextOrder = 0;
@@ -86,7 +102,13 @@ export class Request {
   /** -1 when any master will do. */
   slot = -1;
   write: boolean;
-  journey: Journey | undefined = undefined;
+  /** Every key, when there is more than one. */
+  severalKeys: Bytes[] | undefined = undefined;
+  body: Body | undefined = undefined;
+  target: Target = 'any';
+  retries: Retries | undefined = undefined;
+  lease: Lease | undefined = undefined;
+  attachment: Attachment | undefined = undefined;
   carrier: Carrier | undefined = undefined;
   shaper: Shaper | undefined = undefined;
   resolve: (value: never) => void = ignore;
@@ -94,10 +116,12 @@ export class Request {
   settled = false;
   /** It is on a socket or in the journal, so it can no longer be called back. */
   sent = false;
+  /** An earlier attempt left and got no reply. */
+  inDoubt = false;
   /** A PTTL of the key travels right behind it. */
   withTtl = false;
-  /** What the memory tier wants to have back with the reply. */
-  memo: unknown = undefined;
+  /** The key's entry when the request left, which spares the reply a second search. */
+  remembered: Remembered | undefined = undefined;
 
   constructor(spec: CommandSpec, args: Bytes[], scope: Scope) {
     this.spec = spec;
@@ -114,7 +138,7 @@ export class Request {
 
   static script(script: Script, keys: Bytes[], args: Bytes[], slot: number): Request {
     const request = Request.internal('evalsha', [script.sha, `${keys.length}`, ...keys, ...args], slot);
-    request.travel().script = script;
+    request.body = { kind: 'script', script };
     // Our own scripts are safe to repeat, and their callers want the plain cause of a failure.
     request.write = false;
     return request;
@@ -125,28 +149,48 @@ export class Request {
     this.order = nextOrder++;
   }
 
-  travel(): Journey {
-    this.journey ??= new Journey();
-    return this.journey;
+  /** One command with one key at most, for the shared connection, on its first attempt. */
+  get plain(): boolean {
+    return this.bare && this.severalKeys === undefined && this.lease === undefined && this.retries === undefined;
+  }
+
+  /** Nothing but the command itself goes on the wire, and it goes where its slot says. */
+  get bare(): boolean {
+    return this.body === undefined && this.attachment === undefined && this.target === 'any';
+  }
+
+  /** The commands of a transaction. */
+  get parts(): Request[] | undefined {
+    return this.body?.kind === 'transaction' ? this.body.parts : undefined;
+  }
+
+  /** The script that an EVALSHA names, if its source is at hand. */
+  get script(): Script | undefined {
+    return this.body?.kind === 'script' ? this.body.script : undefined;
+  }
+
+  /** The next attempt follows an ASK. */
+  get asking(): boolean {
+    return typeof this.target === 'object';
   }
 
   get keys(): Bytes[] {
-    return this.journey?.keys ?? (this.key === undefined ? [] : [this.key]);
+    return this.severalKeys ?? (this.key === undefined ? [] : [this.key]);
   }
 
   /** The commands of a transaction, or else the request itself. */
   get commands(): Request[] {
-    return this.journey?.parts ?? [this];
+    return this.parts ?? [this];
   }
 
   get repeatable(): boolean {
-    if (this.journey?.guarded) return false;
+    if (this.lease?.use === 'guarded') return false;
     return this.commands.every(({ spec, args, write }) => !write || isRepeatable(spec, args));
   }
 
   /** For messages. */
   get title(): string {
-    return this.journey?.parts ? 'The transaction' : this.spec.name.toUpperCase().replace(/[^!-~]/g, '?');
+    return this.parts ? 'The transaction' : this.spec.name.toUpperCase().replace(/[^!-~]/g, '?');
   }
 
   promise<T = Reply>(): Promise<T> {
@@ -173,7 +217,7 @@ export class Request {
   fail(error: Error): void {
     if (this.settled) return;
     this.settled = true;
-    const unsure = this.write && (this.sent || this.journey?.doubted) && !isReplyError(error);
+    const unsure = this.write && (this.sent || this.inDoubt) && !isReplyError(error);
     const reported = unsure ? this.#outcomeUnknown(error) : error;
     this.reject(this.shaper ? this.shaper.error(this, reported) : reported);
   }

@@ -57,7 +57,7 @@ export class Fences {
   add(link: Link, info: string): void {
     const [, id, address] = /\bid=(\d+) addr=(\S+)/.exec(info) ?? [];
     if (!id || !address) return;
-    this.#open.set(link, { node: link.node.address, id, address });
+    this.#open.set(link, { node: link.peer.address, id, address });
     this.onChange();
   }
 
@@ -70,7 +70,7 @@ export class Fences {
 
   /** Kills the node's abandoned connections. The commands are queued on the link before this returns. */
   async enforce(link: Link): Promise<void> {
-    const here = link.node.address;
+    const here = link.peer.address;
     // A dead process may have reached the node by another address. Its connection matches nothing on the others.
     const due = this.#abandoned.filter((name) => name.node === here || this.#inherited.get(name)?.has(here) === false);
     if (due.length === 0) return;

@@ -1,9 +1,18 @@
+import type { Bytes } from '../commands/bytes.js';
+import { classifyReply, isConfigurationFault } from '../commands/failure.js';
 import { isReplyError, type Reply, replyError } from '../commands/reply.js';
 import { FallbackError } from '../errors.js';
-import { tagOf } from '../routing/slot.js';
-import type { NodeContext } from '../routing/topology/node.js';
-import { classifyReply, isConfigurationFault } from './failure.js';
+import type { Dialer } from './dialing/dialer.js';
+import type { Fences } from './fences.js';
 import type { Link } from './link.js';
+import type { ConnectionSettings } from './settings.js';
+
+export interface HandshakeContext {
+  readonly settings: ConnectionSettings;
+  readonly dialer: Dialer;
+  readonly fences: Fences;
+  report(source: string, error: Error): void;
+}
 
 /** Gives an error reply as a value, since servers and ACLs differ in what they allow. Anything worse is thrown. */
 async function optional(reply: Promise<Reply>): Promise<Reply> {
@@ -21,22 +30,22 @@ export function notStandaloneError(address: string): FallbackError {
 }
 
 /** What every link does before it carries requests, in one round trip. */
-export async function prepareLink(link: Link, { settings, fences }: NodeContext): Promise<void> {
+export async function prepareLink(link: Link, { settings, fences }: HandshakeContext): Promise<void> {
   const [, info, cluster] = await Promise.all([
     fences.enforce(link),
     optional(link.call('client', 'info')),
     settings.standalone && optional(link.call('info', 'cluster')),
   ]);
-  if (String(cluster).includes('cluster_enabled:1')) throw notStandaloneError(link.node.address);
+  if (String(cluster).includes('cluster_enabled:1')) throw notStandaloneError(link.peer.address);
   if (info instanceof Error) fences.deny(info);
   else fences.add(link, String(info));
 }
 
 /** Returns whether the server will now push invalidations to this link. */
-export async function startTracking(link: Link, { dialer, report }: NodeContext): Promise<boolean> {
+export async function startTracking(link: Link, { dialer, report }: HandshakeContext): Promise<boolean> {
   const reply = dialer.protocol === 3 ? await optional(link.call('client', 'tracking', 'on')) : new Error('no RESP3');
   if (!(reply instanceof Error)) return true;
-  report('tracking', new Error(`memory.serveReads is off for ${link.node.address}: ${reply.message}`));
+  report('tracking', new Error(`memory.serveReads is off for ${link.peer.address}: ${reply.message}`));
   return false;
 }
 
@@ -50,11 +59,11 @@ export async function readRun(link: Link): Promise<{ id: string; beganEmpty: boo
 }
 
 /** Rejects unless the node serves keys. PING proves nothing: a restarted master answers it while it refuses them. */
-export async function probe(link: Link, slot: number, standalone: boolean): Promise<void> {
+export async function probe(link: Link, key: Bytes, standalone: boolean): Promise<void> {
   const [, info] = await Promise.all([
-    optional(link.call('exists', `__rcf:{${tagOf(slot)}}:probe`)),
+    optional(link.call('exists', key)),
     // With cluster-allow-reads-when-down, a read succeeds although writes would not.
-    !standalone && link.node.role === 'master' && optional(link.call('cluster', 'info')),
+    !standalone && link.peer.role === 'master' && optional(link.call('cluster', 'info')),
   ]);
   if (String(info).includes('cluster_state:fail')) throw replyError('CLUSTERDOWN The cluster is down');
 }

@@ -1,14 +1,13 @@
 import type { Socket } from 'node:net';
 import { now } from '../clock.js';
 import type { Bytes } from '../commands/bytes.js';
+import { networkError } from '../commands/failure.js';
 import type { Reply } from '../commands/reply.js';
-import { Request } from '../commands/request.js';
+import { Request, type Source } from '../commands/request.js';
 import type { Script } from '../commands/script.js';
 import { FallbackError, toError } from '../errors.js';
 import { Queue } from '../queue.js';
-import type { Node } from '../routing/topology/node.js';
 import { readFrom } from './dialing/direct-connector.js';
-import { networkError } from './failure.js';
 import { countReplies, decodeFrame, encodeFrame } from './resp/frame.js';
 import { type ReplyFormat, ReplyParser, type ReplySink } from './resp/reply-parser.js';
 
@@ -27,14 +26,22 @@ function flushAll(): void {
   for (const link of links) link.endTick();
 }
 
+/** The server at the other end, and whoever must hear of the link's fate. */
+export interface Peer {
+  readonly address: string;
+  readonly role: 'master' | 'replica';
+  onPush(message: Reply[]): void;
+  /** `abandoned` says that commands were left unanswered, and may still run. */
+  onClose(link: Link, abandoned: boolean): void;
+}
+
 /** One open connection: batches requests out, and matches replies to them in order. It never resends. */
-export class Link implements ReplySink {
+export class Link implements ReplySink, Source {
   readonly id = nextId++;
-  readonly node: Node;
+  readonly peer: Peer;
+  tracking = false;
   readonly loadedScripts = new Set<string>();
-  /** No later than the moment at which the request being answered was sent. */
   sentAt = 0;
-  /** The reply to the PTTL that travelled with the request being answered. */
   ttl: Reply = null;
 
   readonly #socket: Socket;
@@ -53,9 +60,9 @@ export class Link implements ReplySink {
   #silentFor = 0;
   #closed = false;
 
-  constructor(socket: Socket, format: ReplyFormat, node: Node) {
+  constructor(socket: Socket, format: ReplyFormat, peer: Peer) {
     this.#socket = socket;
-    this.node = node;
+    this.peer = peer;
     const parser = new ReplyParser(this, format);
     readFrom(socket, (chunk) => {
       this.#heard = true;
@@ -134,18 +141,17 @@ export class Link implements ReplySink {
       this.close(reply instanceof Error ? reply : new Error('The server sent a reply that nothing had asked for'));
       return;
     }
-    if (request.journey === undefined && !request.withTtl) {
+    if (request.bare && !request.withTtl) {
       this.#deliver(request, reply, ascii);
       return;
     }
-    const { journey } = request;
     const replies = this.#replies;
     this.#repliesAscii = ascii && (replies.length === 0 || this.#repliesAscii);
-    if (replies.push(reply) < (journey ? countReplies(journey) : 1) + (request.withTtl ? 1 : 0)) return;
+    if (replies.push(reply) < countReplies(request) + (request.withTtl ? 1 : 0)) return;
     if (request.withTtl) this.ttl = replies.pop() as Reply;
-    const answer = journey ? decodeFrame(journey, replies.splice(0)) : (replies.pop() as Reply);
+    const answer = request.bare ? (replies.pop() as Reply) : decodeFrame(request, replies.splice(0));
     this.#deliver(request, answer, this.#repliesAscii);
-    if (this.#overtaking.length > 0) for (const message of this.#overtaking.splice(0)) this.node.onPush(message);
+    if (this.#overtaking.length > 0) for (const message of this.#overtaking.splice(0)) this.peer.onPush(message);
   }
 
   #deliver(request: Request, reply: Reply, ascii: boolean): void {
@@ -156,7 +162,7 @@ export class Link implements ReplySink {
     }
     this.#batchRemaining--;
     request.sent = false;
-    if (request.journey?.script) this.#noteScript(request.journey.script, reply);
+    if (request.script) this.#noteScript(request.script, reply);
     if (request.carrier) request.carrier.onReply(request, reply, ascii, this);
     else request.answer(reply, ascii);
   }
@@ -168,7 +174,7 @@ export class Link implements ReplySink {
 
   onPush(message: Reply[]): void {
     if (this.#replies.length > 0) this.#overtaking.push(message);
-    this.node.onPush(message);
+    this.peer.onPush(message);
   }
 
   /** Counts silence. Returns true once a request has waited for longer than it should. */
@@ -187,8 +193,8 @@ export class Link implements ReplySink {
     this.#unsent = [];
     this.#output = '';
     this.#destroySocket(sent.length > 0);
-    // The node hears first, so that its state is settled when the requests are routed again.
-    this.node.onClose(this, sent.length > 0);
+    // The peer hears first, so that its state is settled when the requests are routed again.
+    this.peer.onClose(this, sent.length > 0);
     for (const request of unsent) request.sent = false;
     for (const request of sent.concat(unsent)) lose(request, cause);
   }
@@ -217,7 +223,7 @@ export function lose(request: Request, cause: Error): void {
 
 /** How much longer than usual Redis may rightly take to answer. */
 function allowance(request: Request): number {
-  if (request.journey?.blocking) return Number.POSITIVE_INFINITY;
+  if (request.lease?.use === 'blocking') return Number.POSITIVE_INFINITY;
   const { name } = request.spec;
   if (name === 'wait' || name === 'waitaof') return Number(request.args.at(-1)) || Number.POSITIVE_INFINITY;
   const bytes = request.commands.flatMap(({ args }) => args).reduce((total, arg) => total + arg.length, 0);

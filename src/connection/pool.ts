@@ -1,8 +1,7 @@
 import { closedError } from '../commands/request.js';
 import { FallbackError } from '../errors.js';
-import type { Node } from '../routing/topology/node.js';
 import type { Link } from './link.js';
-import type { RoutingSettings } from './settings.js';
+import type { ConnectionSettings } from './settings.js';
 
 interface Waiter {
   resolve(link: Link | Promise<Link>): void;
@@ -14,16 +13,18 @@ const IDLE_LIFETIME = 30_000;
 
 /** A node's connections for WATCH, blocking commands and dedicated handles. */
 export class Pool {
-  readonly #node: Node;
-  readonly #settings: RoutingSettings;
+  readonly #address: string;
+  readonly #openLink: () => Promise<Link>;
+  readonly #settings: ConnectionSettings;
   readonly #lent = new Set<Link>();
   /** With the time that each has been idle. */
   readonly #idle = new Map<Link, number>();
   readonly #waiters = new Set<Waiter>();
   #opening = 0;
 
-  constructor(node: Node, settings: RoutingSettings) {
-    this.#node = node;
+  constructor(address: string, openLink: () => Promise<Link>, settings: ConnectionSettings) {
+    this.#address = address;
+    this.#openLink = openLink;
     this.#settings = settings;
   }
 
@@ -38,7 +39,7 @@ export class Pool {
     return new Promise((resolve, reject) => {
       const timer = setTimeout(() => {
         this.#waiters.delete(waiter);
-        const node = this.#node.address;
+        const node = this.#address;
         const message =
           `All ${dedicatedConnections} dedicated connections to ${node} stayed in use for ${dedicatedWait} ms. ` +
           'Close handles when done with them, or raise limits.dedicatedConnections.';
@@ -62,7 +63,7 @@ export class Pool {
   async #open(): Promise<Link> {
     this.#opening++;
     try {
-      const link = await this.#node.openLink();
+      const link = await this.#openLink();
       if (!link.closed) this.#lent.add(link);
       return link;
     } finally {

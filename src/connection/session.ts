@@ -1,41 +1,43 @@
-import { closedError, ignore, type Request } from '../commands/request.js';
+import { closedError, ignore, type Lease, type Request, type Source } from '../commands/request.js';
 import { toError } from '../errors.js';
-import type { Node } from '../routing/topology/node.js';
 import { type Link, lose } from './link.js';
+import type { Pool } from './pool.js';
 
 /** One user's hold on a pooled connection. It follows its slot from node to node, and knows when a WATCH was lost. */
 export class Session {
   #link: Link | undefined;
-  #waiting: [Node, Request][] = [];
+  #pool: Pool | undefined;
+  #waiting: [Pool, Request][] = [];
   #acquiring = false;
   #released = false;
   /** The link on which Redis confirmed a WATCH, until EXEC or UNWATCH. */
-  #watchedOn: Link | undefined;
+  #watchedOn: Source | undefined;
   #watchLost = false;
 
-  send(node: Node, request: Request): void {
+  send(pool: Pool, request: Request): void {
     const link = this.#link;
     if (this.#released) {
       lose(request, closedError());
       return;
     }
-    if (link?.node === node && !link.closed) {
+    if (link && this.#pool === pool && !link.closed) {
       this.#sendOn(link, request);
       return;
     }
-    this.#waiting.push([node, request]);
-    if (!this.#acquiring) void this.#acquire(node);
+    this.#waiting.push([pool, request]);
+    if (!this.#acquiring) void this.#acquire(pool);
   }
 
-  async #acquire(node: Node): Promise<void> {
+  async #acquire(pool: Pool): Promise<void> {
     this.#giveBack();
     this.#acquiring = true;
-    const link = await node.pool.acquire().catch(toError);
+    const link = await pool.acquire().catch(toError);
     this.#acquiring = false;
+    this.#pool = pool;
     if (!(link instanceof Error)) this.#link = link;
     for (const [target, request] of this.#waiting.splice(0)) {
       if (request.settled) lose(request, closedError());
-      else if (target !== node || this.#acquiring) this.send(target, request);
+      else if (target !== pool || this.#acquiring) this.send(target, request);
       else if (link instanceof Error) lose(request, link);
       else this.#sendOn(link, request);
     }
@@ -43,7 +45,7 @@ export class Session {
   }
 
   #sendOn(link: Link, request: Request): void {
-    if (!request.journey?.guarded) {
+    if (request.lease?.use !== 'guarded') {
       link.send(request);
     } else if (this.#watchedOn === link && !this.#watchLost) {
       this.#watchedOn = undefined;
@@ -56,7 +58,7 @@ export class Session {
   }
 
   /** Notes how a WATCH ended: confirmed on a link, or not at all. */
-  watched(link: Link | undefined): void {
+  watched(link: Source | undefined): void {
     if (!link || (this.#watchedOn && this.#watchedOn !== link)) this.#watchLost = true;
     this.#watchedOn = link ?? this.#watchedOn;
   }
@@ -86,21 +88,36 @@ export class Session {
 
   #giveBack(): void {
     const link = this.#link;
+    const pool = this.#pool;
     this.#link = undefined;
-    if (!link) return;
+    if (!link || !pool) return;
     if (link.inFlight > 0 && this.#released) {
       link.close(closedError());
       return;
     }
     if (this.#watchedOn !== link && link.inFlight === 0) {
-      link.node.pool.release(link);
+      pool.release(link);
       return;
     }
     if (this.#watchedOn === link) this.#watchLost = true;
     // Its reply also shows that all before it has been answered.
     link.call('unwatch').then(
-      () => link.node.pool.release(link),
+      () => pool.release(link),
       (error) => link.close(toError(error)),
     );
   }
+}
+
+export class SessionLease implements Lease {
+  readonly session: Session;
+  readonly use: Lease['use'];
+
+  constructor(session: Session, use: Lease['use'] = 'plain') {
+    this.session = session;
+    this.use = use;
+  }
+}
+
+export function sessionOf({ lease }: Request): Session | undefined {
+  return lease instanceof SessionLease ? lease.session : undefined;
 }

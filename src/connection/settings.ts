@@ -5,8 +5,8 @@ export interface Address {
   port: number;
 }
 
-/** The checked options that routing works from. Times are in ms. */
-export interface RoutingSettings {
+/** The checked options that connections work from. Times are in ms. */
+export interface ConnectionSettings {
   /** One server owns every key. All of them are then filed under slot 0, as they may be used together. */
   readonly standalone: boolean;
   /** Startup nodes, with any options that were given for that node alone. */
@@ -19,20 +19,6 @@ export interface RoutingSettings {
   readonly resolveSrv: DNSResolveSrvFunction | undefined;
   readonly timeout: number;
   readonly connectTimeout: number;
-  readonly maxRetries: number;
-  readonly checkInterval: number;
-  readonly maxRedirections: number;
-  readonly retryDelayOnMoved: number;
-  readonly retryDelayOnTryAgain: number;
-  /** The pause between tries at an unreachable master, or 0 when such calls do not wait for it. */
-  readonly retryDelayOnFailover: number;
-  readonly slotsRefreshTimeout: number;
-  readonly slotsRefreshInterval: number;
-  /** Ask Redis to say when a key that we read changes. */
-  readonly tracking: boolean;
-  /** Find out whether a node that comes back has lost its data. */
-  readonly detectRestarts: boolean;
-  readonly queuedCommands: number;
   readonly dedicatedConnections: number;
   readonly dedicatedWait: number;
 }

@@ -1,8 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { now } from '../clock.js';
 import type { Reply } from '../commands/reply.js';
-import { closedError, type Request } from '../commands/request.js';
-import type { Link } from '../connection/link.js';
+import { closedError, type Request, type Source } from '../commands/request.js';
 import { FallbackError } from '../errors.js';
 import { Memory } from '../local/memory.js';
 import { forEachSliced } from '../pacer.js';
@@ -13,6 +12,7 @@ import { atMost, within } from '../stopwatch.js';
 import type { Emit, SlotState } from './events.js';
 import { OutageCoordinator } from './outage-coordinator.js';
 import { Remember } from './remembering/remember.js';
+import { receiptOf } from './replay/receipts.js';
 import type { DispatcherSettings } from './settings.js';
 
 const TICK = 1000;
@@ -104,7 +104,7 @@ export class Dispatcher implements Tiers {
   #serveFromMemory(request: Request): boolean {
     const { slot } = request;
     const { lanes } = this.router;
-    if (slot < 0 || request.journey !== undefined || this.diverted[slot] !== 0) return false;
+    if (slot < 0 || !request.plain || this.diverted[slot] !== 0) return false;
     // A caller must read its own writes, answered or not.
     if (this.broadcasts !== 0 || lanes.writesInFlight[slot] !== 0 || lanes.get(slot) !== undefined) return false;
     const owner = this.topology.owners[slot];
@@ -127,15 +127,20 @@ export class Dispatcher implements Tiers {
 
   beforeSend(request: Request): void {
     this.#remember?.beforeSend(request);
-    if (request.journey?.mark !== undefined) this.fallback?.receipts?.issue(request);
+    if (request.attachment !== undefined) this.fallback?.receipts?.issue(request);
   }
 
   onLanded(request: Request): void {
     this.fallback?.receipts?.release(request);
   }
 
-  onReply(request: Request, reply: Reply, link: Link): void {
-    this.#remember?.onReply(request, reply, link);
+  onReply(request: Request, reply: Reply, source: Source): void {
+    this.#remember?.onReply(request, reply, source);
+  }
+
+  canTakeOver(request: Request): boolean {
+    // With its number recorded in Redis, the write can go through the journal whether it ran or not.
+    return receiptOf(request) !== undefined;
   }
 
   onDoubt(request: Request): void {

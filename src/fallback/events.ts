@@ -1,4 +1,4 @@
-import type { SlotRange } from '../routing/slot.js';
+import type { SlotRange } from '../commands/slot.js';
 import type { Shard } from '../routing/topology/topology.js';
 
 /** Where a slot's calls go: to Redis, to the local tier, or to the local tier while its backlog is replayed. */

@@ -17,7 +17,7 @@ export function localCommandOf(spec: CommandSpec): LocalCommand | undefined {
 /** Why the local tier may not run the request, as a sentence for its error. */
 export function refusalOf(request: Request): string | undefined {
   if (!request.scope.fallback) return 'This view has fallback set to false, so it is not served locally.';
-  if (request.journey?.guarded || request.spec.name === 'watch') {
+  if (request.lease?.use === 'guarded' || request.spec.name === 'watch') {
     return 'WATCH cannot pick one winner locally, whatever fallback.exclusive says.';
   }
   for (const part of request.commands) {
@@ -34,6 +34,6 @@ export function refusalOf(request: Request): string | undefined {
 /** Whether the write could go on through the journal if its reply were lost. A winner cannot be guessed afterwards. */
 export function canDedupe(request: Request): boolean {
   // The number is recorded by a transaction, whose EXEC would end a WATCH on the same connection.
-  if (!request.write || request.slot < 0 || request.journey?.session || refusalOf(request)) return false;
+  if (!request.write || request.slot < 0 || request.lease || refusalOf(request)) return false;
   return !request.commands.some(({ spec, args }) => isExclusive(spec, args));
 }

@@ -133,7 +133,7 @@ export class OutageCoordinator implements SlotListener {
   markForReceipt(request: Request): void {
     const { journal } = this.backlog;
     if (this.receipts && journal && canDedupe(request))
-      request.travel().mark = this.receipts.markOf(journal.id, request.slot);
+      request.attachment = this.receipts.create(journal.id, request.slot);
   }
 
   /** The keys that are known to exist on the chosen slots, with their types, leaving out what a master can list. */

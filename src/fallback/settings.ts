@@ -1,5 +1,5 @@
-import type { RoutingSettings } from '../connection/settings.js';
 import type { ReadPicker } from '../routing/router.js';
+import type { RoutingSettings } from '../routing/settings.js';
 import type { Conflict, ConflictWinner } from './events.js';
 
 export interface FallbackSettings {
@@ -23,6 +23,7 @@ export interface MemorySettings {
   readonly maxBytes: number;
   readonly maxAge: number;
   readonly serveReads: boolean;
+  readonly track: boolean;
   readonly refill: boolean;
 }
 

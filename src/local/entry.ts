@@ -7,7 +7,7 @@ export type Collection = HashValue | ListValue | SetValue | SortedSetValue;
 export type EntryType = 'unknown' | 'none' | 'string' | 'hash' | 'list' | 'set' | 'zset';
 
 /** The object, its two boxed times, its key's header and its slot in the memory tier. */
-const ENTRY_OVERHEAD = 112 + 32 + STRING_OVERHEAD + SLOT_OVERHEAD;
+const ENTRY_OVERHEAD = 120 + 32 + STRING_OVERHEAD + SLOT_OVERHEAD;
 
 /** What is known of one key. */
 export class Entry {
@@ -23,8 +23,12 @@ export class Entry {
 
   /** When the oldest part of this knowledge came from Redis. */
   learnedAt = 0;
-  // The fallback dispatcher's own notes. Nothing in the local tier reads or resets them.
-  trackedBy = 0;
+  // The fallback's own notes. Nothing in the local tier reads or resets them.
+  /** The id of the link on which Redis will report a change to the key, or 0. */
+  trackingLink = 0;
+  /** The generation of the backlog whose pending writes the value includes, or 0 if it is as Redis gave it. */
+  generation = 0;
+  /** Redis has been asked for the value under the pending writes. */
   based = false;
 
   // The memory tier's links, and the size that it counted for this entry: 0 while the entry is not held.

@@ -1,18 +1,19 @@
 import { now } from '../clock.js';
-import type { Reply } from '../commands/reply.js';
-import { type Carrier, closedError, type Request } from '../commands/request.js';
 import {
   classifyReply,
   describeOutage,
   isClusterDown,
   isConfigurationFault,
   type Redirect,
-} from '../connection/failure.js';
+} from '../commands/failure.js';
+import type { Reply } from '../commands/reply.js';
+import { type Carrier, closedError, type Request, type Source } from '../commands/request.js';
 import { notStandaloneError } from '../connection/handshake.js';
-import type { Link } from '../connection/link.js';
+import { sessionOf } from '../connection/session.js';
+import { formatAddress } from '../connection/settings.js';
 import { FallbackError } from '../errors.js';
 import type { Lane } from './lanes/lane.js';
-import { Lanes, type Sender } from './lanes/lanes.js';
+import { Lanes, retriesOf, type Sender } from './lanes/lanes.js';
 import { type Node, queueFullError } from './topology/node.js';
 import type { Topology } from './topology/topology.js';
 import { unavailableError } from './topology/unavailable.js';
@@ -23,10 +24,12 @@ export interface Tiers {
   readonly diverted: Uint8Array;
   divert(request: Request): void;
   beforeSend(request: Request): void;
-  /** A write with a mark is no longer in flight, whatever became of it. */
+  /** A write with an attachment is no longer in flight, whatever became of it. */
   onLanded(request: Request): void;
   /** Redis's last word on a request, just before the caller gets it. */
-  onReply(request: Request, reply: Reply, link: Link): void;
+  onReply(request: Request, reply: Reply, source: Source): void;
+  /** Whether the local tier can take over a write, whether or not Redis ran it. */
+  canTakeOver(request: Request): boolean;
   /** A write left and got no reply. */
   onDoubt(request: Request): void;
 }
@@ -74,7 +77,7 @@ export class Router implements Sender {
     const lane = this.lanes.get(slot);
     const { queuedCommands } = this.#topology.settings;
     const clear = this.#tiers.diverted[slot] === 0 || this.lanes.inFlight[slot] === 0;
-    if (lane === undefined && request.journey === undefined && clear) this.dispatch(request);
+    if (lane === undefined && request.plain && clear) this.dispatch(request);
     else if (lane && lane.held.length >= queuedCommands) request.fail(queueFullError(`slot ${slot}`, queuedCommands));
     else this.lanes.enter(request);
   }
@@ -92,26 +95,29 @@ export class Router implements Sender {
     return promise;
   }
 
-  via({ slot, journey }: Request): unknown {
-    if (this.#tiers.diverted[slot] !== 0 || journey?.stranded) return LOCAL;
+  via(request: Request): unknown {
+    const { slot, target, lease } = request;
+    if (this.#tiers.diverted[slot] !== 0 || target === 'local') return LOCAL;
+    if (lease?.use === 'blocking') return lease;
     // An ASK makes a way of its own, even within a session.
-    return journey && (journey.blocking ? journey : (journey.asking ?? journey.session));
+    return request.asking ? target : sessionOf(request);
   }
 
   dispatch(request: Request): void {
-    const { slot, journey } = request;
-    if (this.#tiers.diverted[slot] !== 0 || journey?.stranded) {
-      if (journey) journey.asking = undefined;
+    const { slot, target } = request;
+    if (this.#tiers.diverted[slot] !== 0 || target === 'local') {
+      if (request.asking) request.target = 'master';
       this.#tiers.divert(request);
       return;
     }
-    const node = journey?.asking ?? this.#topology.owners[slot];
+    const asked = typeof target === 'object' ? this.#topology.find(formatAddress(target)) : undefined;
+    const node = asked ?? this.#topology.owners[slot];
     const reader = request.scope.readFrom === 'master' ? undefined : this.#chooseReader(request, node);
     if (reader !== undefined && reader !== node) {
       this.#send(reader, request, this.#loose);
     } else if (node === undefined || node.outage !== undefined) {
       this.#onUnreachable(request, node);
-    } else if (journey?.blocking) {
+    } else if (request.lease?.use === 'blocking') {
       this.#send(node, request, this.#loose);
     } else {
       this.lanes.takeOff(request);
@@ -121,17 +127,17 @@ export class Router implements Sender {
   }
 
   #send(node: Node, request: Request, carrier: Carrier): void {
-    const session = request.journey?.session;
+    const session = request.lease && sessionOf(request);
     request.carrier = carrier;
     this.#tiers.beforeSend(request);
-    if (session) session.send(node, request);
+    if (session) session.send(node.pool, request);
     else node.send(request);
   }
 
   #chooseReader(request: Request, master: Node | undefined): Node | undefined {
-    const { journey, spec, scope } = request;
-    if (!master || !(spec.servedByReplicas || journey?.script?.readOnly)) return undefined;
-    if (journey && (journey.masterOnly || journey.asking || journey.session)) return undefined;
+    const { script, spec, scope } = request;
+    if (!master || !(spec.servedByReplicas || script?.readOnly)) return undefined;
+    if (request.target !== 'any' || request.lease) return undefined;
     const fit = this.#topology.replicasOf(master).filter((replica) => replica.usable);
     if (scope.readFrom === 'any' && this.#pickReader) return this.#pickReader([master, ...fit], request);
     return fit[this.#turn++ % (fit.length + (scope.readFrom === 'any' ? 1 : 0))];
@@ -152,11 +158,11 @@ export class Router implements Sender {
 
   #carrier(manner: Manner): Carrier {
     return {
-      onReply: (request, reply, ascii, link) => {
+      onReply: (request, reply, ascii, source) => {
         const { slot } = request;
         if (manner === 'ordered') this.#land(request);
-        if (!(reply instanceof Error && this.#recover(request, reply, link, manner))) {
-          this.#finish(request, reply, ascii, link);
+        if (!(reply instanceof Error && this.#recover(request, reply, source, manner))) {
+          this.#finish(request, reply, ascii, source);
         }
         if (slot >= 0) this.lanes.pump(slot);
         if (request.slot !== slot) this.lanes.pump(request.slot);
@@ -171,25 +177,25 @@ export class Router implements Sender {
 
   #land(request: Request): void {
     this.lanes.land(request);
-    if (request.journey?.mark !== undefined) this.#tiers.onLanded(request);
+    if (request.attachment !== undefined) this.#tiers.onLanded(request);
   }
 
-  #finish(request: Request, reply: Reply, ascii: boolean, link: Link): void {
+  #finish(request: Request, reply: Reply, ascii: boolean, source: Source): void {
     const lane = request.slot < 0 ? undefined : this.lanes.get(request.slot);
-    if (lane !== undefined && !(reply instanceof Error)) this.#onServed(request, lane, link);
+    if (lane !== undefined && !(reply instanceof Error)) this.#onServed(request, lane, source);
     this.counters.redisCalls++;
-    this.#tiers.onReply(request, reply, link);
+    this.#tiers.onReply(request, reply, source);
     request.answer(reply, ascii);
   }
 
-  #onServed(request: Request, lane: Lane, link: Link): void {
-    const { journey, slot } = request;
-    if (!journey?.asking) lane.ownerInDoubt = false;
-    if (journey?.heldAt && (journey.keys || journey.mark)) lane.stuckSince = 0;
-    if (request.spec.name === 'watch') journey?.session?.watched(link);
+  #onServed(request: Request, lane: Lane, source: Source): void {
+    const { slot } = request;
+    if (!request.asking) lane.ownerInDoubt = false;
+    if (request.retries?.heldAt && (request.severalKeys || request.attachment)) lane.stuckSince = 0;
+    if (request.spec.name === 'watch') sessionOf(request)?.watched(source);
     // A refusal such as CLUSTERDOWN can end between two commands of one batch.
     for (const earlier of request.write ? lane.overtakenBy(request) : []) {
-      const node = link.node.address;
+      const node = source.peer.address;
       const message =
         `${node} refused ${earlier.title} for slot ${slot} and then ran a later write to the same key. ` +
         'It is not sent again, as it would land out of order.';
@@ -198,13 +204,13 @@ export class Router implements Sender {
   }
 
   /** Acts on an error reply. Returns false if it is the caller's to see. */
-  #recover(request: Request, error: Error, link: Link, manner: Manner): boolean {
+  #recover(request: Request, error: Error, source: Source, manner: Manner): boolean {
     const failure = classifyReply(error);
-    const { node } = link;
+    const node = this.#topology.find(source.peer.address) as Node;
     if (failure.kind === 'redirect') return this.#redirect(request, error, failure.redirect, node, manner);
     if (failure.kind === 'final') return this.#reconnectOnError(request, error, node, manner);
     if (failure.kind === 'no-script') {
-      if (!request.journey?.script) return false;
+      if (!request.script) return false;
     } else if (failure.kind === 'try-again') {
       this.counters.tryAgain++;
       if (!request.scope.followRedirects || manner === 'pinned') return false;
@@ -237,15 +243,15 @@ export class Router implements Sender {
     // Redis knows the keys of commands that we do not, such as those of modules.
     request.slot = redirect.slot;
     if (manner === 'pinned') {
-      request.travel().asking = asking;
-      if (!target.usable || request.travel().attempts++ > 2) return false;
+      request.target = asking ?? 'master';
+      if (!target.usable || retriesOf(request).attempts++ > 2) return false;
       this.#send(target, request, this.#pinned);
       return true;
     }
     const lane = this.lanes.open(request.slot);
     if (!asking) Object.assign(lane, { ownerInDoubt: true, stuckSince: 0 });
     this.#retry(request, error, asking ? 0 : topology.settings.retryDelayOnMoved);
-    request.travel().asking = asking;
+    if (asking) request.target = asking;
     return true;
   }
 
@@ -264,35 +270,34 @@ export class Router implements Sender {
   }
 
   #retry(request: Request, cause: Error, delay = 0): void {
-    const journey = request.travel();
+    const retries = retriesOf(request);
     const { maxRedirections } = this.#topology.settings;
-    journey.asking = undefined;
-    journey.masterOnly = true;
-    if (++journey.attempts > maxRedirections) {
-      request.fail(tooManyRedirects(request, cause, `after ${journey.attempts} attempts`));
+    if (request.target !== 'local') request.target = 'master';
+    if (++retries.attempts > maxRedirections) {
+      request.fail(tooManyRedirects(request, cause, `after ${retries.attempts} attempts`));
     } else if (request.slot < 0) {
       if (!request.settled) this.#sendAnywhere(request);
     } else {
       // Nodes that point at each other need a moment to agree.
-      this.lanes.bounce(request, Math.max(delay, Math.min((journey.attempts - 3) * 10, 200)));
+      this.lanes.bounce(request, Math.max(delay, Math.min((retries.attempts - 3) * 10, 200)));
     }
   }
 
   /** TRYAGAIN lasts as long as a migration does, so it is bounded in time rather than in tries. */
   #backOff(request: Request, cause: Error): void {
     const { maxRedirections, retryDelayOnTryAgain } = this.#topology.settings;
-    const journey = request.travel();
+    const retries = retriesOf(request);
     const lane = this.lanes.open(Math.max(request.slot, 0));
     lane.stuckSince ||= now();
     const waited = now() - lane.stuckSince;
-    journey.attempts = 0;
-    journey.asking = undefined;
+    retries.attempts = 0;
+    if (request.asking) request.target = 'master';
     request.slot = Math.max(request.slot, 0);
     if (waited < maxRedirections * retryDelayOnTryAgain) {
       this.lanes.bounce(request, Math.min(2 + waited / 2, retryDelayOnTryAgain));
-    } else if (journey.mark) {
+    } else if (this.#tiers.canTakeOver(request)) {
       // It may be only our own second key that Redis objects to, so the write waits in the journal instead.
-      journey.stranded = true;
+      request.target = 'local';
       this.lanes.bounce(request);
     } else {
       request.fail(tooManyRedirects(request, cause, `as its slot has been migrating for ${Math.round(waited)} ms`));
@@ -301,12 +306,10 @@ export class Router implements Sender {
 
   #onLost(request: Request, cause: Error, manner: Manner): void {
     if (request.sent && request.write) {
-      const journey = request.travel();
-      journey.doubted = true;
-      // With its number recorded in Redis, the write can go through the journal whether it ran or not.
-      journey.stranded = journey.mark !== undefined;
+      request.inDoubt = true;
       this.#tiers.onDoubt(request);
-      if (!journey.stranded && !request.repeatable) request.fail(this.#outcomeUnknown(request, cause));
+      if (this.#tiers.canTakeOver(request)) request.target = 'local';
+      else if (!request.repeatable) request.fail(this.#outcomeUnknown(request, cause));
     }
     request.sent = false;
     if (this.#closed) request.fail(closedError());
@@ -330,18 +333,18 @@ export class Router implements Sender {
     const topology = this.#topology;
     const { maxRedirections, retryDelayOnFailover } = topology.settings;
     const { slot } = request;
-    const journey = request.travel();
+    const retries = retriesOf(request);
     const fault = topology.faultOf(slot);
     const cause = node?.outage ?? (topology.outageOf(slot) as Error);
-    journey.heldAt ||= now();
+    retries.heldAt ||= now();
     if (fault) {
       request.fail(fault);
-    } else if (journey.asking && retryDelayOnFailover === 0 && !isClusterDown(cause)) {
+    } else if (request.asking && retryDelayOnFailover === 0 && !isClusterDown(cause)) {
       // The key has migrated to a master that is down.
-      journey.stranded = true;
+      request.target = 'local';
       this.lanes.bounce(request);
-    } else if (now() - journey.heldAt < maxRedirections * retryDelayOnFailover) {
-      journey.asking = undefined;
+    } else if (now() - retries.heldAt < maxRedirections * retryDelayOnFailover) {
+      if (request.asking) request.target = 'master';
       this.lanes.bounce(request, retryDelayOnFailover);
     } else {
       const advice = request.scope.fallback

@@ -70,8 +70,8 @@ it.each([[[]], ['redis://:hunter2@host'], [[{ port: 70_000 }]], [['redis://:hunt
 );
 
 it('has the documented defaults', () => {
-  const { engine, scope } = configureCluster([7001, '127.0.0.1:7000'], {});
-  expect(engine.fallback).toEqual({
+  const { dispatcher, scope } = configureCluster([7001, '127.0.0.1:7000'], {});
+  expect(dispatcher.fallback).toEqual({
     dir: resolve('.redis-fallback'),
     name: '127.0.0.1:7000,127.0.0.1:7001',
     durability: 'fsync',
@@ -85,14 +85,20 @@ it('has the documented defaults', () => {
     localValueBytes: 64 * MIB,
     baseValueBytes: MIB,
   });
-  expect(engine.memory).toEqual({
+  expect(dispatcher.memory).toEqual({
     remember: true,
     maxBytes: 64 * MIB,
     maxAge: 300_000,
     serveReads: false,
+    track: false,
     refill: false,
   });
-  expect(engine.routing).toMatchObject({ timeout: 1000, maxRetries: 3, checkInterval: 250, dedicatedConnections: 128 });
+  expect(dispatcher.routing).toMatchObject({
+    timeout: 1000,
+    maxRetries: 3,
+    checkInterval: 250,
+    dedicatedConnections: 128,
+  });
   expect(scope).toMatchObject({ readFrom: 'master', unknownKeys: 'miss', exclusive: 'reject', fallback: true });
 });
 

@@ -3,8 +3,8 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, afterEach, beforeAll, onTestFinished } from 'vitest';
 import { type LocalCluster, type LocalNode, startCluster, startServer, waitFor } from '../../scripts/cluster/index.js';
+import { tagOf } from '../../src/commands/slot.js';
 import { Cluster, Redis, slot } from '../../src/index.js';
-import { tagOf } from '../../src/routing/slot.js';
 
 /** One cluster for the enclosing file or `describe`, healed and emptied after each test. */
 export function useCluster(options = {}) {

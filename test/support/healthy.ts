@@ -1,8 +1,8 @@
 import { Redis as Ioredis } from 'ioredis';
 import { onTestFinished } from 'vitest';
 import { proxyCluster, startProxy } from '../../scripts/cluster/index.js';
+import { tagOf } from '../../src/commands/slot.js';
 import { slot } from '../../src/index.js';
-import { tagOf } from '../../src/routing/slot.js';
 import { readyCluster } from './clients.js';
 
 /** Three masters that do not suspect each other however busy the machine is. */

@@ -1,5 +1,5 @@
 import type { Redis as Ioredis } from 'ioredis';
-import { parseRedirect } from '../../connection/failure.js';
+import { parseRedirect } from '../../commands/failure.js';
 import { type Address, formatAddress } from '../../connection/settings.js';
 import { toError } from '../../errors.js';
 import { connectNode, type Target } from '../target.js';

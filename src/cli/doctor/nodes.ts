@@ -1,10 +1,10 @@
 import { isIP } from 'node:net';
 import type { Redis as Ioredis } from 'ioredis';
+import { isConfigurationFault } from '../../commands/failure.js';
 import { isReplyError } from '../../commands/reply.js';
-import { isConfigurationFault } from '../../connection/failure.js';
+import { HASH_SLOTS, toRanges } from '../../commands/slot.js';
 import { type Address, formatAddress } from '../../connection/settings.js';
 import { toError } from '../../errors.js';
-import { HASH_SLOTS, toRanges } from '../../routing/slot.js';
 import { count, formatRanges } from '../output.js';
 import { connectNode, describeFailure, type Target } from '../target.js';
 import { type Finding, ok, orElse, problem, warning } from './finding.js';

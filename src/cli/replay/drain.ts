@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { now } from '../../clock.js';
-import { describeOutage } from '../../connection/failure.js';
+import { describeOutage } from '../../commands/failure.js';
 import type { ConflictWinner } from '../../fallback/events.js';
 import type { Home } from '../folder.js';
 import { Progress } from '../progress.js';

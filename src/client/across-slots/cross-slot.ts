@@ -1,10 +1,10 @@
 import { type Bytes, toText } from '../../commands/bytes.js';
 import { isReplyError, type Reply, replyError } from '../../commands/reply.js';
 import { Request } from '../../commands/request.js';
+import { slotOf } from '../../commands/slot.js';
 import { SPLITTERS } from '../../commands/split.js';
 import { FallbackError, quote } from '../../errors.js';
 import type { Dispatcher } from '../../fallback/dispatcher.js';
-import { slotOf } from '../../routing/slot.js';
 import type { Watches } from '../calls/watches.js';
 
 interface Part {
@@ -60,7 +60,7 @@ export function runAcrossSlots(dispatcher: Dispatcher, whole: Request, prefix: B
     const request = new Request(spec, part.args, scope);
     request.key = part.args[0];
     request.slot = slot;
-    if (part.positions.length > 1) request.travel().keys = keysOf(part, stride);
+    if (part.positions.length > 1) request.severalKeys = keysOf(part, stride);
     request.resolve = (reply: Reply) => {
       total = splitter.merge(total, reply, part.positions);
       finish();

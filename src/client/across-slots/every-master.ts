@@ -1,8 +1,8 @@
 import { now } from '../../clock.js';
 import type { Bytes } from '../../commands/bytes.js';
+import { describeOutage, isFinalReply } from '../../commands/failure.js';
 import type { Reply } from '../../commands/reply.js';
 import { Request } from '../../commands/request.js';
-import { describeOutage, isFinalReply } from '../../connection/failure.js';
 import { FallbackError } from '../../errors.js';
 import type { Dispatcher } from '../../fallback/dispatcher.js';
 import type { Node } from '../../routing/topology/node.js';

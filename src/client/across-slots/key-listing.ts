@@ -1,8 +1,8 @@
 import { crc32 } from 'node:zlib';
 import type { Bytes } from '../../commands/bytes.js';
+import { isFinalReply } from '../../commands/failure.js';
 import { type Reply, replyError } from '../../commands/reply.js';
 import { Request, type Scope } from '../../commands/request.js';
-import { isFinalReply } from '../../connection/failure.js';
 import type { Dispatcher } from '../../fallback/dispatcher.js';
 import { MARK_PREFIX } from '../../fallback/replay/marks.js';
 import { matchesGlob } from '../../local/glob.js';

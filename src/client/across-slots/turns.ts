@@ -2,9 +2,14 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Reply } from '../../commands/reply.js';
 import type { Request } from '../../commands/request.js';
 import type { Dispatcher } from '../../fallback/dispatcher.js';
-import type { Handle } from '../calls/handle.js';
 
 type Run = (dispatcher: Dispatcher, request: Request) => Promise<Reply>;
+
+/** Keeps its later calls back, in order, from `hold` until `resume`. */
+export interface Holder {
+  hold(): void;
+  resume(dispatcher: Dispatcher): void;
+}
 
 function holdsEarlierCall({ router, topology }: Dispatcher, { order }: Request): boolean {
   for (let slot = 0; slot < topology.slotCount; slot++) {
@@ -18,7 +23,7 @@ function holdsEarlierCall({ router, topology }: Dispatcher, { order }: Request):
  * A command for every master passes the lanes by, so it waits here until they have sent the calls made before it.
  * The later calls of `holder` wait with it.
  */
-export async function inTurn(run: Run, dispatcher: Dispatcher, request: Request, holder?: Handle): Promise<Reply> {
+export async function inTurn(run: Run, dispatcher: Dispatcher, request: Request, holder?: Holder): Promise<Reply> {
   if (!holdsEarlierCall(dispatcher, request)) return run(dispatcher, request);
   holder?.hold();
   try {

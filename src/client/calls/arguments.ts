@@ -1,8 +1,8 @@
 import { type Bytes, toBytes } from '../../commands/bytes.js';
 import type { Request } from '../../commands/request.js';
+import { slotOf } from '../../commands/slot.js';
 import { type CommandSpec, keysIn, prefixedIndexes } from '../../commands/table.js';
 import { transformArguments } from '../../connection/dialing/ioredis-internals.js';
-import { slotOf } from '../../routing/slot.js';
 
 /** The slot of a request whose keys lie in more than one. */
 export const SEVERAL_SLOTS = -2;
@@ -52,6 +52,6 @@ export function assignKeys(request: Request, keys: Bytes[], standalone: boolean)
   request.key = first;
   request.slot = standalone ? 0 : slotOf(first);
   if (keys.length === 1) return;
-  request.travel().keys = keys;
+  request.severalKeys = keys;
   if (!standalone && keys.some((key) => slotOf(key) !== request.slot)) request.slot = SEVERAL_SLOTS;
 }

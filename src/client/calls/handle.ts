@@ -2,11 +2,11 @@ import type { Bytes } from '../../commands/bytes.js';
 import { replyError } from '../../commands/reply.js';
 import { closedError, Request, type Scope, type Shaper } from '../../commands/request.js';
 import type { Script } from '../../commands/script.js';
+import { slotOf } from '../../commands/slot.js';
 import { type CommandSpec, isBlocking, specOf } from '../../commands/table.js';
-import { Session } from '../../connection/session.js';
+import { Session, SessionLease } from '../../connection/session.js';
 import { FallbackError, quote, toError } from '../../errors.js';
 import type { Dispatcher } from '../../fallback/dispatcher.js';
-import { slotOf } from '../../routing/slot.js';
 import { crossSlotError, runAcrossSlots } from '../across-slots/cross-slot.js';
 import type { Lifecycle } from '../lifecycle.js';
 import { isTraced, trace } from '../reporting/tracing.js';
@@ -67,7 +67,7 @@ export class Handle implements Grouping {
       return;
     }
     const script = defined ?? scripts.find(first);
-    if (script) request.travel().script = script;
+    if (script) request.body = { kind: 'script', script };
     if (script?.readOnly) request.write = false;
   }
 
@@ -94,7 +94,7 @@ export class Handle implements Grouping {
   #keepState(request: Request, grouping: Grouping): boolean {
     const { id } = request.spec;
     const { queued } = grouping;
-    if (request.journey?.parts) return false;
+    if (request.parts) return false;
     if (id === MULTI && !queued) {
       grouping.queued = [];
       request.succeed('OK');
@@ -126,14 +126,12 @@ export class Handle implements Grouping {
   #dispatch(dispatcher: Dispatcher, request: Request): void {
     if (this.#held?.push(request)) return;
     request.stamp();
-    const { spec, journey } = request;
-    if (journey?.parts)
-      this.watches.guard(request, request.key === undefined ? -1 : dispatcher.topology.slotOf(request.key));
+    const { spec, parts } = request;
+    if (parts) this.watches.guard(request, request.key === undefined ? -1 : dispatcher.topology.slotOf(request.key));
     const refusal =
       (this.binding && this.#bind(dispatcher, request)) ??
-      (journey?.parts &&
-        (checkParts(journey.parts, this.lifecycle.standalone) ??
-          prepareOtherDatabases(dispatcher, request, this.lifecycle)));
+      (parts &&
+        (checkParts(parts, this.lifecycle.standalone) ?? prepareOtherDatabases(dispatcher, request, this.lifecycle)));
     if (refusal) {
       request.fail(refusal);
     } else if (runSpecial(dispatcher, request, this)) {
@@ -172,7 +170,7 @@ export class Handle implements Grouping {
     if (request.spec.id === WATCH && request.key !== undefined) this.watches.watch(request);
     if (!dedicated && !blocking) return;
     const session = dedicated ?? new Session();
-    Object.assign(request.travel(), { session, blocking: Boolean(blocking) });
+    request.lease = new SessionLease(session, blocking ? 'blocking' : (request.lease?.use ?? 'plain'));
     if (blocking && dedicated) this.hold();
     if (!blocking) this.#underWay++;
     onSettled(request, () => {

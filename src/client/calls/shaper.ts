@@ -34,8 +34,8 @@ export class ReplyShaper implements Shaper {
   }
 
   reply(request: Request, reply: Reply, ascii: boolean): unknown {
-    const { spec, journey } = request;
-    if (journey?.parts && Array.isArray(reply)) return this.#transaction(journey.parts, reply, ascii);
+    const { spec, parts } = request;
+    if (parts && Array.isArray(reply)) return this.#transaction(parts, reply, ascii);
     const source = this.#settings.resp3 && this.#settings.protocol() === 3 ? this.#asResp3(request, reply) : reply;
     const value = ascii && this.#plain ? source : this.#convert(source);
     if (!this.#transform || !hasReplyTransformer(spec.label, spec.name)) return value;

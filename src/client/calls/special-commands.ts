@@ -2,18 +2,26 @@ import type { Bytes } from '../../commands/bytes.js';
 import type { Reply } from '../../commands/reply.js';
 import type { Request } from '../../commands/request.js';
 import { type CommandSpec, specOf } from '../../commands/table.js';
+import type { Session } from '../../connection/session.js';
 import { FallbackError, toError } from '../../errors.js';
 import type { Dispatcher } from '../../fallback/dispatcher.js';
 import { SUBSCRIPTION_COMMANDS } from '../../routing/pubsub/subscriptions.js';
 import { leastOverMasters, onEveryMaster, runScriptCommand, sumOverMasters } from '../across-slots/every-master.js';
 import { listKeys, scanKeys } from '../across-slots/key-listing.js';
-import { inTurn } from '../across-slots/turns.js';
+import { type Holder, inTurn } from '../across-slots/turns.js';
 import { authenticate } from '../credentials.js';
 import type { Lifecycle } from '../lifecycle.js';
-import type { Handle } from './handle.js';
+import type { Watches } from './watches.js';
+
+/** The client, view or bound handle through which a command came. */
+export interface Caller extends Holder {
+  readonly lifecycle: Lifecycle;
+  readonly dedicated: Session | undefined;
+  readonly watches: Watches;
+}
 
 /** Runs a command that is not simply sent to one node. `undefined` means that this time it is. */
-export type Special = (dispatcher: Dispatcher, request: Request, handle: Handle) => Promise<Reply> | undefined;
+export type Special = (dispatcher: Dispatcher, request: Request, handle: Caller) => Promise<Reply> | undefined;
 
 /** These would change what a shared connection is, under every other caller's feet. */
 const refuse: Special = (_dispatcher, { title }) => {
@@ -102,7 +110,7 @@ export function isSpecial(spec: CommandSpec): boolean {
 }
 
 /** Returns whether the request has been taken care of. */
-export function runSpecial(dispatcher: Dispatcher, request: Request, handle: Handle): boolean {
+export function runSpecial(dispatcher: Dispatcher, request: Request, handle: Caller): boolean {
   const work = byId[request.spec.id]?.(dispatcher, request, handle);
   work?.then(
     (reply) => request.succeed(reply),

@@ -17,7 +17,7 @@ const ONE_NODE_FORMS = new Set(['keys', 'scan', 'dbsize', 'flushall', 'flushdb',
 
 /** Makes an EXEC stand for the whole transaction. */
 export function sealTransaction(exec: Request, parts: Request[], standalone: boolean): void {
-  exec.travel().parts = parts;
+  exec.body = { kind: 'transaction', parts };
   exec.write = parts.some(({ write }) => write);
   exec.slot = standalone ? 0 : -1;
   assignKeys(exec, [...new Set(parts.flatMap(({ keys }) => keys))], standalone);

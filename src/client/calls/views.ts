@@ -1,5 +1,5 @@
 import type { RedisKey } from 'ioredis';
-import { slotOf } from '../../routing/slot.js';
+import { slotOf } from '../../commands/slot.js';
 import { crossSlotError } from '../across-slots/cross-slot.js';
 import { keyToBytes } from '../keys.js';
 import type { Lifecycle } from '../lifecycle.js';

@@ -1,5 +1,5 @@
 import { Request } from '../../commands/request.js';
-import { Session } from '../../connection/session.js';
+import { Session, SessionLease } from '../../connection/session.js';
 import type { Dispatcher } from '../../fallback/dispatcher.js';
 
 interface Watch {
@@ -38,7 +38,7 @@ export class Watches {
     const watch = this.#bySlot.get(slot) ?? { session: this.#dedicated ?? new Session(), count: 0 };
     this.#bySlot.set(slot, watch);
     watch.count++;
-    request.travel().session = watch.session;
+    request.lease = new SessionLease(watch.session);
     onSettled(request, (failed) => {
       if (!failed) return;
       watch.session.watched(undefined);
@@ -51,7 +51,7 @@ export class Watches {
 
   /** A read after WATCH goes to the master: a stale value would let EXEC succeed on a change that came before. */
   keepFresh(request: Request): void {
-    if (this.#bySlot.size !== 0 && !request.write && this.#bySlot.has(request.slot)) request.travel().masterOnly = true;
+    if (this.#bySlot.size !== 0 && !request.write && this.#bySlot.has(request.slot)) request.target = 'master';
   }
 
   /** Ties a transaction to the WATCH on its slot, if there is one. A transaction without keys takes any. */
@@ -60,7 +60,7 @@ export class Watches {
     const watch = this.#bySlot.get(watched);
     if (!watch) return;
     this.#bySlot.delete(watched);
-    Object.assign(transaction.travel(), { session: watch.session, guarded: true });
+    transaction.lease = new SessionLease(watch.session, 'guarded');
     if (transaction.slot === -1) transaction.slot = watched;
     onSettled(transaction, (failed) => this.#end(watch.session, failed));
   }
@@ -69,7 +69,7 @@ export class Watches {
   unwatch(dispatcher: Dispatcher): void {
     for (const [slot, { session }] of this.#bySlot) {
       const request = Request.internal('unwatch', [], slot);
-      request.travel().session = session;
+      request.lease = new SessionLease(session);
       onSettled(request, (failed) => {
         if (!failed) session.unwatched();
         this.#end(session, failed);

@@ -50,6 +50,7 @@ export const FALLBACK_RULES: Rules<FallbackOptions> = {
   onClusterDown: oneOf('degrade', 'reject'),
   unknownKeys: oneOf('miss', 'reject'),
   exclusive: oneOf('reject', 'local'),
+  scripts: oneOf('reject', 'local'),
   inDoubt: oneOf('reject', 'dedupe'),
   conflict: {
     expected: `${winner.expected} or a function`,
@@ -65,6 +66,7 @@ export const MEMORY_RULES: Rules<MemoryOptions> = {
     test: (value) => typeof value === 'number' && value >= 0,
   },
   serveReads: flag,
+  track: flag,
   refill: flag,
 };
 
@@ -90,6 +92,7 @@ export const VIEW_RULES: Rules<ViewOptions> = {
   readFrom: READ_FROM,
   unknownKeys: FALLBACK_RULES.unknownKeys,
   exclusive: FALLBACK_RULES.exclusive,
+  scripts: FALLBACK_RULES.scripts,
   commandTimeout: milliseconds(0),
   followRedirects: flag,
   fallback: flag,

@@ -2,8 +2,9 @@ import { resolveSrv } from 'node:dns';
 import { resolve } from 'node:path';
 import { type ClusterNode, Redis as Ioredis, type RedisOptions as IoredisOptions } from 'ioredis';
 import type { Scope } from '../../commands/request.js';
-import { type Address, formatAddress, type RoutingSettings } from '../../connection/settings.js';
+import { type Address, formatAddress } from '../../connection/settings.js';
 import type { DispatcherSettings, FallbackSettings, MemorySettings } from '../../fallback/settings.js';
+import type { RoutingSettings } from '../../routing/settings.js';
 import {
   check,
   checkGroup,
@@ -90,10 +91,17 @@ function toFallbackSettings(given: FallbackOptions, limits: LimitOptions, defaul
 
 function toMemorySettings({ memory, fallback }: ClientOptions, connection: IoredisOptions): MemorySettings {
   const given = checkGroup<MemoryOptions>('memory', typeof memory === 'boolean' ? undefined : memory, MEMORY_RULES);
-  const { maxBytes = 64 * MIB, maxAge = 300_000, serveReads = false, refill = false } = given;
+  const { maxBytes = 64 * MIB, maxAge = 300_000, serveReads = false, track = false, refill = false } = given;
   if (serveReads && connection.protocol === 2) throw invalidOption('memory.serveReads needs RESP3, but protocol is 2.');
   if (refill && fallback === false) throw invalidOption('memory.refill needs the fallback, but fallback is false.');
-  return { remember: memory !== false && (fallback !== false || serveReads), maxBytes, maxAge, serveReads, refill };
+  return {
+    remember: memory !== false && (fallback !== false || serveReads),
+    maxBytes,
+    maxAge,
+    serveReads,
+    track,
+    refill,
+  };
 }
 
 /** ioredis would find these mistakes only on connecting, where they would pass for an outage. */
@@ -143,7 +151,7 @@ function configure(options: ClusterOptions, seeds: Seed[], connection: IoredisOp
       check('slotsRefreshInterval', options.slotsRefreshInterval, milliseconds(-1)) ?? 5000,
       0,
     ),
-    tracking: memory.serveReads,
+    tracking: memory.serveReads || memory.track,
     detectRestarts: memory.refill,
     queuedCommands: limits.queuedCommands ?? 1_000_000,
     dedicatedConnections: limits.dedicatedConnections ?? 128,
@@ -156,6 +164,8 @@ function configure(options: ClusterOptions, seeds: Seed[], connection: IoredisOp
       (scaleReads === 'master' ? 'master' : scaleReads === 'slave' ? 'replica' : 'any'),
     unknownKeys: fallback.unknownKeys ?? 'miss',
     exclusive: fallback.exclusive ?? 'reject',
+    scripts: fallback.scripts ?? 'reject',
+    track: memory.serveReads || memory.track,
     commandTimeout: check('commandTimeout', connection.commandTimeout ?? undefined, milliseconds(0)) ?? 0,
     followRedirects: true,
     fallback: enabled,

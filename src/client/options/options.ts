@@ -32,6 +32,8 @@ export interface FallbackOptions {
   unknownKeys?: 'miss' | 'reject';
   /** Whether commands that promise one winner, such as SET NX, run on a degraded slot. Default: `'reject'`. */
   exclusive?: 'reject' | 'local';
+  /** `'local'` runs Lua scripts on a degraded slot, where each process counts alone. Default: `'reject'`. */
+  scripts?: 'reject' | 'local';
   /** A write such as INCR whose reply was lost fails with `OUTCOME_UNKNOWN` (the default), or goes on exactly once. */
   inDoubt?: 'reject' | 'dedupe';
   /** Who wins when a string changed in Redis before our pending write reached it. Default: `'local-wins'`. */
@@ -48,6 +50,8 @@ export interface MemoryOptions {
   maxAge?: number;
   /** Answer healthy reads from memory, kept right by CLIENT TRACKING. Needs RESP3. Default: false. */
   serveReads?: boolean;
+  /** Drop a remembered value when anyone else changes it, by CLIENT TRACKING. Default: false. */
+  track?: boolean;
   /** When a master restarts empty, write remembered values back where the key is absent. Default: false. */
   refill?: boolean;
 }
@@ -104,6 +108,7 @@ export interface ViewOptions {
   readFrom?: ReadFrom;
   unknownKeys?: 'miss' | 'reject';
   exclusive?: 'reject' | 'local';
+  scripts?: 'reject' | 'local';
   /** In ms; 0 for none. */
   commandTimeout?: number;
   /** `false` gives the caller Redis's MOVED, ASK and TRYAGAIN errors. */

@@ -1,7 +1,7 @@
 import { channel } from 'node:diagnostics_channel';
 import type { EventEmitter } from 'node:events';
 import { toBytes } from '../../commands/bytes.js';
-import { describeOutage, isClusterDown } from '../../connection/failure.js';
+import { describeOutage, isClusterDown } from '../../commands/failure.js';
 import { quote, toError } from '../../errors.js';
 import type { Emit, FallbackEvents, SlotsEvent } from '../../fallback/events.js';
 import type { Logger } from './logger.js';
@@ -69,6 +69,11 @@ export class Reporter {
   fault(error: Error): void {
     this.#log('error', { code: (error as NodeJS.ErrnoException).code }, error.message);
     this.notify('error', error);
+  }
+
+  /** An outage would lose or refuse writes, or pending ones have no way out. */
+  problem(error: Error): void {
+    this.#log('error', { event: 'problem' }, error.message);
   }
 
   /** Once per process, however many clients it makes. */

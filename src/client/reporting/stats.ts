@@ -1,7 +1,7 @@
 import { now } from '../../clock.js';
+import { HASH_SLOTS } from '../../commands/slot.js';
 import type { Dispatcher } from '../../fallback/dispatcher.js';
 import type { SlotState } from '../../fallback/events.js';
-import { HASH_SLOTS } from '../../routing/slot.js';
 import type { Node } from '../../routing/topology/node.js';
 
 export interface NodeStats {

@@ -36,7 +36,7 @@ export function trace(request: Request, lifecycle: Lifecycle): void {
     Promise.resolve(channel.tracePromise(() => outcome, message)).catch(ignore);
   };
   publish(commands, context);
-  const parts = request.journey?.parts;
+  const { parts } = request;
   if (!parts) return;
   const { database, serverAddress, serverPort } = context;
   publish(batches, { batchMode: 'MULTI', batchSize: parts.length, database, serverAddress, serverPort });

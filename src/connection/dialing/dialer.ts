@@ -4,11 +4,11 @@ import { isIP } from 'node:net';
 import { type ConnectionOptions, checkServerIdentity } from 'node:tls';
 import { promisify } from 'node:util';
 import { Redis, type RedisOptions } from 'ioredis';
+import { isConfigurationFault, networkError } from '../../commands/failure.js';
 import { isReplyError } from '../../commands/reply.js';
 import { closedError } from '../../commands/request.js';
 import { within } from '../../stopwatch.js';
-import { isConfigurationFault, networkError } from '../failure.js';
-import { type Address, formatAddress, type RoutingSettings } from '../settings.js';
+import { type Address, type ConnectionSettings, formatAddress } from '../settings.js';
 import { DirectConnector } from './direct-connector.js';
 import { destroyConnection } from './ioredis-internals.js';
 import { findMissingTls, findNeedlessTls, findRefusedCertificate } from './tls-faults.js';
@@ -36,14 +36,14 @@ const HANDSHAKE_ONLY: RedisOptions = {
 export class Dialer {
   /** The protocol that the last handshake agreed on. */
   protocol: 2 | 3;
-  readonly #settings: RoutingSettings;
+  readonly #settings: ConnectionSettings;
   readonly #opening = new Set<Redis>();
   /** The host names that the caller gave, and those that their SRV records led to. */
   readonly #names: Set<string>;
   readonly #closing = new AbortController();
   #everOpened = false;
 
-  constructor(settings: RoutingSettings) {
+  constructor(settings: ConnectionSettings) {
     this.#settings = settings;
     this.#names = new Set(settings.seeds.map(({ host }) => host));
     setMaxListeners(0, this.#closing.signal);

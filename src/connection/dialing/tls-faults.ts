@@ -5,10 +5,10 @@
 import { once } from 'node:events';
 import { connect, type Socket } from 'node:net';
 import { type ConnectionOptions, connect as connectTls } from 'node:tls';
+import { isConfigurationFault } from '../../commands/failure.js';
 import { ignore } from '../../commands/request.js';
 import { FallbackError } from '../../errors.js';
 import { within } from '../../stopwatch.js';
-import { isConfigurationFault } from '../failure.js';
 import { type Address, formatAddress } from '../settings.js';
 
 export interface Bounds {

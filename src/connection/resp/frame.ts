@@ -1,9 +1,9 @@
 import { type Bytes, detach } from '../../commands/bytes.js';
+import { classifyReply } from '../../commands/failure.js';
 import type { Reply } from '../../commands/reply.js';
-import type { Journey, Request } from '../../commands/request.js';
+import type { Request } from '../../commands/request.js';
 import { type CommandSpec, specOf } from '../../commands/table.js';
 import { FallbackError } from '../../errors.js';
-import { classifyReply } from '../failure.js';
 
 // Each piece of a batch costs its own node in V8's string, so line ends are joined to the head that follows them.
 const ARGUMENT_HEADS = Array.from({ length: 1024 }, (_, length) => `\r\n$${length}\r\n`);
@@ -30,35 +30,33 @@ const MULTI = encodeCommand(specOf('multi'), []);
 const EXEC = encodeCommand(specOf('exec'), []);
 
 /** A script travels as source until the link has run it, since recovering from NOSCRIPT would let others overtake. */
-function encodePart({ spec, args, journey }: Request, loadedScripts?: Set<string>): string {
-  const script = journey?.script;
+function encodePart({ spec, args, script }: Request, loadedScripts?: Set<string>): string {
   if (!script || loadedScripts?.has(script.sha)) return encodeCommand(spec, args);
   return encodeCommand(specOf(spec.name.replace('sha', '')), [script.source, ...args.slice(1)]);
 }
 
-function isTransaction(journey: Journey): boolean {
-  return journey.parts !== undefined || journey.mark !== undefined;
+function isTransaction({ parts, attachment }: Request): boolean {
+  return parts !== undefined || attachment !== undefined;
 }
 
 /** All that a request puts on the wire: `[ASKING] command [PTTL]`, where the command may be `MULTI ... EXEC`. */
 export function encodeFrame(request: Request, loadedScripts: Set<string>): string {
-  const { journey } = request;
   const ttl = request.withTtl ? encodeCommand(PTTL, [request.key as Bytes]) : '';
-  if (journey === undefined) return encodeCommand(request.spec, request.args) + ttl;
+  if (request.bare) return encodeCommand(request.spec, request.args) + ttl;
 
-  let text = journey.asking ? ASKING : '';
-  if (!isTransaction(journey)) return text + encodePart(request, loadedScripts) + ttl;
+  let text = request.asking ? ASKING : '';
+  if (!isTransaction(request)) return text + encodePart(request, loadedScripts) + ttl;
   text += MULTI;
   for (const part of request.commands) text += encodePart(part);
-  for (const [name, ...args] of journey.receipt ?? []) text += encodeCommand(specOf(name), args);
+  for (const [name, ...args] of request.attachment?.commands ?? []) text += encodeCommand(specOf(name), args);
   return text + EXEC + ttl;
 }
 
 /** How many replies the frame gets, not counting that of PTTL. */
-export function countReplies(journey: Journey): number {
-  const asking = journey.asking ? 1 : 0;
-  if (!isTransaction(journey)) return asking + 1;
-  return asking + 2 + (journey.parts?.length ?? 1) + (journey.receipt?.length ?? 0);
+export function countReplies(request: Request): number {
+  const asking = request.asking ? 1 : 0;
+  if (!isTransaction(request)) return asking + 1;
+  return asking + 2 + (request.parts?.length ?? 1) + (request.attachment?.commands.length ?? 0);
 }
 
 function isDenial(reply: Reply | undefined): reply is Error {
@@ -66,25 +64,25 @@ function isDenial(reply: Reply | undefined): reply is Error {
 }
 
 /** Reduces the replies to a frame to the one that answers the request. */
-export function decodeFrame(journey: Journey, replies: Reply[]): Reply {
+export function decodeFrame(request: Request, replies: Reply[]): Reply {
   const last = replies.at(-1) as Reply;
-  const asking = journey.asking ? replies.shift() : undefined;
+  const asking = request.asking ? replies.shift() : undefined;
   // Without ASKING the command is sent back where it came from, and the caller would never see why.
   if (isDenial(asking) && last instanceof Error) return asking;
-  if (!isTransaction(journey)) return last;
+  if (!isTransaction(request)) return last;
   const [multi, ...queued] = replies;
   if (isDenial(multi) && !queued.every((reply) => reply instanceof Error)) {
-    if (!journey.parts) return queued[0] as Reply;
+    if (!request.parts) return queued[0] as Reply;
     const message = `Redis refused MULTI, so the transaction's commands ran one by one: ${multi.message}`;
     return new FallbackError('OUTCOME_UNKNOWN', message, { cause: multi });
   }
   if (Array.isArray(last)) {
-    return journey.parts ? last.slice(0, journey.parts.length) : (last[0] as Reply);
+    return request.parts ? last.slice(0, request.parts.length) : (last[0] as Reply);
   }
   if (!(last instanceof Error)) return last;
 
   const previousErrors = replies.slice(0, -1).filter((reply) => reply instanceof Error);
   const notServedHere = previousErrors.find((error) => classifyReply(error).kind !== 'final');
   if (notServedHere) return notServedHere;
-  return journey.parts ? Object.assign(last, { previousErrors }) : (previousErrors[0] ?? last);
+  return request.parts ? Object.assign(last, { previousErrors }) : (previousErrors[0] ?? last);
 }

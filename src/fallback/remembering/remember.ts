@@ -1,9 +1,8 @@
 import { now, wallClockShift } from '../../clock.js';
 import { type Bytes, detachValues } from '../../commands/bytes.js';
 import type { Reply } from '../../commands/reply.js';
-import { ignore, type Request } from '../../commands/request.js';
+import { ignore, type Request, type Source } from '../../commands/request.js';
 import { isExclusive } from '../../commands/table.js';
-import type { Link } from '../../connection/link.js';
 import { type Context, execute, type LocalCommand, localCommand } from '../../local/commands/table.js';
 import { Entry } from '../../local/entry.js';
 import type { Memory } from '../../local/memory.js';
@@ -40,26 +39,26 @@ export class Remember {
 
   /** Decides whether a PTTL travels with the request. It costs Redis little, and the caller no round trip. */
   beforeSend(request: Request): void {
-    const { key, journey } = request;
+    const { key } = request;
     const command = localCommandOf(request.spec);
     request.withTtl = false;
-    if (key === undefined || command?.learn === undefined || journey?.keys || journey?.asking) return;
+    if (key === undefined || command?.learn === undefined || request.severalKeys || request.asking) return;
     if (command.fixesDeadline(request.args)) return;
     const entry = this.#memory.peek(key);
     // An entry made now spares the reply a second search.
-    request.memo = entry ?? this.#memory.create(key);
+    request.remembered = entry ?? this.#memory.create(key);
     request.withTtl = entry === undefined || (entry.known && this.#needsTtl(entry, request.write));
   }
 
   #needsTtl(entry: Entry, write: boolean): boolean {
     if (!(entry.deadline > this.#recently)) return true;
-    if (this.#settings.serveReads && !write && entry.trackedBy <= 0) return true;
+    if (this.#settings.serveReads && !write && entry.trackingLink === 0) return true;
     const crossed = Math.floor(entry.learnedAt / TTL_REFRESH) !== Math.floor(this.#recently / TTL_REFRESH);
     return crossed && typeof entry.value === 'string';
   }
 
-  onReply(request: Request, reply: Reply, link: Link): void {
-    const parts = request.journey?.parts;
+  onReply(request: Request, reply: Reply, link: Source): void {
+    const { parts } = request;
     if (parts === undefined) {
       this.#learn(request, reply, link);
     } else if (Array.isArray(reply)) {
@@ -67,7 +66,7 @@ export class Remember {
     }
   }
 
-  #learn(request: Request, reply: Reply, link: Link): void {
+  #learn(request: Request, reply: Reply, link: Source): void {
     const { key, spec, args } = request;
     if (key === undefined) {
       if (WIPES.has(spec.name)) this.#memory.clear();
@@ -76,7 +75,7 @@ export class Remember {
     const command = localCommandOf(spec);
     if (reply instanceof Error) {
       if (request.write || command) this.#forget(request);
-    } else if (command?.learn !== undefined && request.journey?.keys === undefined) {
+    } else if (command?.learn !== undefined && request.severalKeys === undefined) {
       this.#learnKey(command, key, args, reply, link, request);
     } else if (command) {
       this.#learnEach(command, request, reply, link);
@@ -85,7 +84,7 @@ export class Remember {
     }
   }
 
-  #learnEach(command: LocalCommand, request: Request, reply: Reply, link: Link): void {
+  #learnEach(command: LocalCommand, request: Request, reply: Reply, link: Source): void {
     const { args } = request;
     const { name } = command;
     for (let index = 0; index < args.length; index += name.startsWith('mset') ? 2 : 1) {
@@ -98,17 +97,18 @@ export class Remember {
     }
   }
 
-  #learnKey(command: LocalCommand, key: Bytes, args: Bytes[], reply: Reply, link: Link, request?: Request): void {
+  #learnKey(command: LocalCommand, key: Bytes, args: Bytes[], reply: Reply, link: Source, request?: Request): void {
     const memory = this.#memory;
-    const { sentAt, node } = link;
-    let entry = request?.memo as Entry | undefined;
-    if (entry === undefined || !memory.holds(entry)) entry = memory.peek(key) ?? new Entry(key);
-    if (node.role === 'replica' && entry.known && sentAt - entry.learnedAt < REPLICA_LAG) return;
+    const { sentAt, peer } = link;
+    const held = request?.remembered;
+    const entry = held instanceof Entry && memory.holds(held) ? held : (memory.peek(key) ?? new Entry(key));
+    if (peer.role === 'replica' && entry.known && sentAt - entry.learnedAt < REPLICA_LAG) return;
 
     // Redis reports changes only to keys that were read on the link, and only once.
-    const tracked = !command.write && node.trackingLink === link.id;
-    if ((tracked && entry.trackedBy !== link.id) || sentAt - entry.learnedAt > this.#settings.maxAge) entry.reset();
-    entry.trackedBy = tracked ? link.id : 0;
+    const tracked = !command.write && link.tracking;
+    if ((tracked && entry.trackingLink !== link.id) || sentAt - entry.learnedAt > this.#settings.maxAge) entry.reset();
+    entry.trackingLink = tracked ? link.id : 0;
+    entry.generation = 0;
     detachValues(args, entry.value);
     command.learn?.(entry, args, reply, sentAt, this.#wallOffset);
     if (request?.withTtl) applyTtl(entry, link.ttl, sentAt);
@@ -117,11 +117,11 @@ export class Remember {
     this.#recently = sentAt;
   }
 
-  #learnTtlLater(entry: Entry, link: Link): void {
+  #learnTtlLater(entry: Entry, link: Source): void {
     const askedAt = now();
     const { learnedAt } = entry;
     link.call('pttl', entry.key).then((ttl) => {
-      const unchanged = entry.learnedAt === learnedAt && entry.trackedBy >= 0 && Number.isNaN(entry.deadline);
+      const unchanged = entry.learnedAt === learnedAt && entry.generation === 0 && Number.isNaN(entry.deadline);
       if (!unchanged || !this.#memory.holds(entry)) return;
       applyTtl(entry, ttl, askedAt);
       this.#memory.put(entry);
@@ -143,7 +143,7 @@ export class Remember {
   onInvalidate(keys: Bytes[] | null): void {
     if (keys === null) this.#memory.clear();
     // An entry that is not tracked holds our own last write, which is what Redis is reporting.
-    for (const key of keys ?? []) if ((this.#memory.peek(key)?.trackedBy ?? 0) > 0) this.#memory.forget(key);
+    for (const key of keys ?? []) if ((this.#memory.peek(key)?.trackingLink ?? 0) > 0) this.#memory.forget(key);
   }
 
   /** Answers a read if Redis has promised, on the link with this id, to say when its key changes. */
@@ -151,7 +151,7 @@ export class Remember {
     const entry = this.#memory.get(request.key as Bytes);
     const command = localCommandOf(request.spec);
     // No invalidation comes when an absent key's slot moves, so misses are not served.
-    if (entry === undefined || entry.trackedBy !== trackingLink || !entry.visible || !command) return false;
+    if (entry === undefined || entry.trackingLink !== trackingLink || !entry.visible || !command) return false;
     const time = entry.deadline === Number.POSITIVE_INFINITY ? this.#recently : now();
     if (!(entry.deadline > time) || TTL_READS.has(command.name)) return false;
     const context: Context = { now: time, wallOffset: 0, strict: true, entry: () => entry, operations: [] };

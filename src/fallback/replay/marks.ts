@@ -1,8 +1,8 @@
 import type { Bytes } from '../../commands/bytes.js';
 import { Request } from '../../commands/request.js';
 import { scriptOf } from '../../commands/script.js';
+import { tagOf } from '../../commands/slot.js';
 import type { Router } from '../../routing/router.js';
-import { tagOf } from '../../routing/slot.js';
 import type { Topology } from '../../routing/topology/topology.js';
 import type { Backlog } from '../backlog/backlog.js';
 

@@ -1,5 +1,5 @@
 import type { Bytes } from '../../commands/bytes.js';
-import type { Request } from '../../commands/request.js';
+import type { Attachment, Request } from '../../commands/request.js';
 import { sentMark } from './marks.js';
 
 // A slot's receipts are one string of fixed-width cells, each holding the number of a write that Redis ran. A write
@@ -22,6 +22,17 @@ export function hasReceipt(receipts: Bytes, number: number): boolean {
   return receipts.startsWith(digitsOf(number), (number % CELLS) * CELL_WIDTH);
 }
 
+/** What Redis is asked to record with one write. */
+export class Receipt implements Attachment {
+  /** Given anew for each attempt. */
+  number = 0;
+  commands: Attachment['commands'] = [];
+}
+
+export function receiptOf({ attachment }: Request): Receipt | undefined {
+  return attachment instanceof Receipt ? attachment : undefined;
+}
+
 interface Cells {
   readonly mark: Bytes;
   readonly free: number[];
@@ -33,14 +44,10 @@ export class Receipts {
   readonly #slots = new Map<number, Cells>();
   #count = 0;
 
-  /** The key that holds the receipts of a journal's process for a slot. */
-  markOf(origin: string, slot: number): Bytes {
-    let cells = this.#slots.get(slot);
-    if (!cells) {
-      cells = { mark: sentMark(origin, slot), free: [], size: 0 };
-      this.#slots.set(slot, cells);
-    }
-    return cells.mark;
+  /** A receipt for a write of a journal's process. It gets its number when the write is sent. */
+  create(origin: string, slot: number): Receipt {
+    if (!this.#slots.has(slot)) this.#slots.set(slot, { mark: sentMark(origin, slot), free: [], size: 0 });
+    return new Receipt();
   }
 
   /** Every slot that has been written to, with its mark. */
@@ -50,14 +57,14 @@ export class Receipts {
 
   /** Numbers a write that is about to be sent. */
   issue(request: Request): void {
-    const journey = request.travel();
+    const receipt = receiptOf(request) as Receipt;
     const cells = this.#slots.get(request.slot) as Cells;
     const alone = cells.size === 0;
     const cell = cells.free.pop() ?? cells.size++;
     this.#count = (this.#count % (COUNTS - 1)) + 1;
-    journey.sequence = this.#count * CELLS + cell;
-    const digits = digitsOf(journey.sequence);
-    journey.receipt = alone
+    receipt.number = this.#count * CELLS + cell;
+    const digits = digitsOf(receipt.number);
+    receipt.commands = alone
       ? [['set', cells.mark, digits, 'PX', TTL]]
       : [
           ['setrange', cells.mark, `${cell * CELL_WIDTH}`, digits],
@@ -66,9 +73,10 @@ export class Receipts {
   }
 
   /** The write is no longer in flight. One that left and got no reply keeps its cell until its slot has resynced. */
-  release({ slot, journey, sent }: Request): void {
+  release(request: Request): void {
+    const { slot, sent } = request;
     const cells = this.#slots.get(slot) as Cells;
-    if (!sent && cells.free.push((journey?.sequence ?? 0) % CELLS) === cells.size) this.releaseAll(slot);
+    if (!sent && cells.free.push((receiptOf(request)?.number ?? 0) % CELLS) === cells.size) this.releaseAll(slot);
   }
 
   releaseAll(slot: number): void {

@@ -1,7 +1,7 @@
 import { now } from '../../clock.js';
+import { classifyReply } from '../../commands/failure.js';
 import { keysOf, replacesValue } from '../../commands/operation.js';
 import { isReplyError, replyError } from '../../commands/reply.js';
-import { classifyReply } from '../../connection/failure.js';
 import type { Link } from '../../connection/link.js';
 import { toError } from '../../errors.js';
 import type { JournalRecord } from '../../journal/format/record.js';

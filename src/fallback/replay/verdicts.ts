@@ -1,7 +1,7 @@
 import { toText } from '../../commands/bytes.js';
+import { slotOf } from '../../commands/slot.js';
 import type { JournalRecord } from '../../journal/format/record.js';
 import type { Memory } from '../../local/memory.js';
-import { slotOf } from '../../routing/slot.js';
 import type { Backlog } from '../backlog/backlog.js';
 import type { Conflict, Emit } from '../events.js';
 import type { FallbackSettings } from '../settings.js';

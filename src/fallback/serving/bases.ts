@@ -1,9 +1,9 @@
 import { now } from '../../clock.js';
 import type { Bytes } from '../../commands/bytes.js';
+import { isFinalReply } from '../../commands/failure.js';
 import { keysOf, replacesValue, type Snapshot } from '../../commands/operation.js';
 import { Request } from '../../commands/request.js';
 import { scriptOf } from '../../commands/script.js';
-import { isFinalReply } from '../../connection/failure.js';
 import { toError } from '../../errors.js';
 import type { JournalRecord } from '../../journal/format/record.js';
 import { applyOperation } from '../../local/commands/table.js';
@@ -84,7 +84,8 @@ export class Bases {
 
   /** Marks an entry as one that includes every pending write of its key. Anything learned from Redis unmarks it. */
   markCurrent(entry: Entry): void {
-    entry.trackedBy = -this.#parts.backlog.generation;
+    entry.generation = this.#parts.backlog.generation;
+    entry.trackingLink = 0;
   }
 
   /** The entry, if it can be had at once. `blind` says that the old value does not matter. */
@@ -93,7 +94,7 @@ export class Bases {
     const hasSource = askSource && this.sourceOf(slot) !== undefined;
     if (!backlog.hasKey(key)) return hasSource && !blind ? undefined : this.remembered(key, slot);
     const entry = memory.get(key);
-    if (entry?.trackedBy !== -backlog.generation) return blind ? new Entry(key) : undefined;
+    if (entry?.generation !== backlog.generation) return blind ? new Entry(key) : undefined;
     return blind || entry.whole || entry.based || !hasSource ? entry : undefined;
   }
 
@@ -118,7 +119,7 @@ export class Bases {
     const fetched = answer ?? undefined;
 
     const held = memory.peek(key);
-    const current = records.length > 0 && held?.trackedBy === -backlog.generation ? held : undefined;
+    const current = records.length > 0 && held?.generation === backlog.generation ? held : undefined;
     let entry = fetched?.entry ?? current ?? (records.length > 0 ? new Entry(key) : this.remembered(key, slot));
     for (const record of entry === current ? [] : records) {
       if (!background.hasTime()) await background.nextSlice();

@@ -10,7 +10,7 @@ import type { Memory } from '../../local/memory.js';
 import { fromSnapshot, toSnapshot } from '../../local/snapshot.js';
 import type { Backlog } from '../backlog/backlog.js';
 import { localCommandOf } from '../local-support.js';
-import { hasReceipt } from '../replay/receipts.js';
+import { hasReceipt, receiptOf } from '../replay/receipts.js';
 import type { Bases } from './bases.js';
 
 /** A record's checksum, slot, times and field names. */
@@ -48,21 +48,21 @@ function commandOf(part: Request): LocalCommand {
 
 /** Whether the request's outcome owes nothing to what its keys held. */
 export function isBlind(request: Request): boolean {
-  return request.write && request.journey?.parts === undefined && !commandOf(request).needsBase(request.args);
+  return request.write && request.parts === undefined && !commandOf(request).needsBase(request.args);
 }
 
 /** Runs a request on its keys' entries. If it throws, nothing has changed. */
 export function runLocally(request: Request, entries: Entry[], parts: RunParts): Outcome {
   const { memory, backlog, bases } = parts;
-  const { slot, journey } = request;
-  if (journey?.parts) checkQueueing(journey.parts);
+  const { slot } = request;
+  if (request.parts) checkQueueing(request.parts);
   if (request.write) {
     checkSize(request, parts);
     for (const { args } of request.commands) detachValues(args);
   }
 
   // Redis is known to have this write already, so it is journaled, but tried only on a copy.
-  const sent = journey?.doubted && journey.mark ? journey.sequence : undefined;
+  const sent = request.inDoubt ? receiptOf(request)?.number : undefined;
   const included = sent !== undefined && entries.some((entry) => hasReceipt(bases.receipts.get(entry) ?? '', sent));
   const working = included ? entries.map(copyOf) : entries;
   const before = request.write && !included ? noteBefore(entries, isBlind(request), backlog) : [];
@@ -79,7 +79,7 @@ export function runLocally(request: Request, entries: Entry[], parts: RunParts):
   let reply: Reply;
   try {
     reply =
-      journey?.parts?.map((part) => executePart(part, context)) ?? execute(commandOf(request), request.args, context);
+      request.parts?.map((part) => executePart(part, context)) ?? execute(commandOf(request), request.args, context);
   } catch (error) {
     if (context.operations.length > 0) undo();
     if (!(error instanceof UnknownKey)) throw error;
@@ -107,7 +107,7 @@ export function runLocally(request: Request, entries: Entry[], parts: RunParts):
   }
   if (sent !== undefined) draft.sent = sent;
   // Redis may hold this very write, which would look like someone else's.
-  if (journey?.doubted) for (const operation of operations) operation.was = undefined;
+  if (request.inDoubt) for (const operation of operations) operation.was = undefined;
   return { reply, draft, undo };
 }
 

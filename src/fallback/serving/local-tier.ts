@@ -1,6 +1,6 @@
 import { now } from '../../clock.js';
+import { isFinalReply } from '../../commands/failure.js';
 import { closedError, Request } from '../../commands/request.js';
-import { isFinalReply } from '../../connection/failure.js';
 import { FallbackError, toError } from '../../errors.js';
 import type { Entry } from '../../local/entry.js';
 import { Pacer } from '../../pacer.js';
@@ -77,7 +77,7 @@ export class LocalTier {
       return;
     }
     line.requests.push(request);
-    if (request.journey?.stranded && line.stranded++ === 0) this.#parts.states.reconcile(slot);
+    if (request.target === 'local' && line.stranded++ === 0) this.#parts.states.reconcile(slot);
     this.pump(slot);
   }
 
@@ -119,8 +119,8 @@ export class LocalTier {
     line.requests.shift();
     clearTimeout(line.timer);
     line.timer = undefined;
-    if (request.journey?.stranded !== true) return;
-    request.journey.stranded = false;
+    if (request.target !== 'local') return;
+    request.target = 'master';
     if (--line.stranded === 0) this.#parts.states.reconcile(request.slot);
   }
 
@@ -139,7 +139,7 @@ export class LocalTier {
     if (!this.#takeTurn(slot, line)) return false;
 
     const askSource = !this.#unanswered.has(request);
-    const plainRead = !request.write && !request.journey?.parts && !request.journey?.stranded;
+    const plainRead = !request.write && !request.parts && request.target !== 'local';
     const source = plainRead && askSource && !keys.some((key) => backlog.hasKey(key)) && bases.sourceOf(slot);
     if (source) {
       this.#forward(request, line, source);
@@ -204,7 +204,7 @@ export class LocalTier {
     const copy = new Request(request.spec, request.args, { ...request.scope, followRedirects: true });
     copy.key = request.key;
     copy.slot = slot;
-    if (request.journey?.keys) copy.travel().keys = request.journey.keys;
+    copy.severalKeys = request.severalKeys;
     const retry = (error: Error): void => {
       if (isFinalReply(error)) {
         request.fail(error);
@@ -230,7 +230,7 @@ export class LocalTier {
     const { slot } = request;
     const version = (): string => `${backlog.generation} ${backlog.failedAppends}`;
     const began = version();
-    const inDoubt = request.journey?.doubted === true && request.journey.mark !== undefined;
+    const inDoubt = request.inDoubt && request.attachment !== undefined;
     line.loading = true;
     const entries = await Promise.all(
       wanted.map((each) => (typeof each === 'string' ? bases.load(each, slot, inDoubt) : each)),
@@ -249,7 +249,9 @@ export class LocalTier {
   /** An entry that was at hand may have been changed by a reply from Redis while the others loaded. */
   #outdated(entries: Entry[], wanted: (Entry | string)[]): boolean {
     const { backlog } = this.#parts;
-    return entries.some((entry, index) => entry === wanted[index] && entry.trackedBy >= 0 && backlog.hasKey(entry.key));
+    return entries.some(
+      (entry, index) => entry === wanted[index] && entry.generation === 0 && backlog.hasKey(entry.key),
+    );
   }
 
   #run(request: Request, line: Line, entries: Entry[]): void {

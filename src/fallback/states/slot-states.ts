@@ -1,5 +1,5 @@
 import { now } from '../../clock.js';
-import { isClusterDown } from '../../connection/failure.js';
+import { isClusterDown } from '../../commands/failure.js';
 import type { Node } from '../../routing/topology/node.js';
 import type { Topology } from '../../routing/topology/topology.js';
 import type { Emit, SlotState } from '../events.js';

@@ -61,8 +61,7 @@ export class Lane {
   }
 
   takeOff(request: Request, migratable: boolean): void {
-    const { journey } = request;
-    const wide = migratable && (journey?.keys !== undefined || journey?.mark !== undefined);
+    const wide = migratable && (request.severalKeys !== undefined || request.attachment !== undefined);
     if (wide || this.ownerInDoubt || request.spec.name === 'watch') this.#leaders.add(request);
   }
 
@@ -73,7 +72,7 @@ export class Lane {
   /** Whether sending the request now could let it take effect before an earlier one that shares a key. */
   wouldOvertake(request: Request): boolean {
     if (this.#leaders.size === 0) return false;
-    if (this.#leaders.size >= MAX_LEADERS || request.journey?.guarded) return true;
+    if (this.#leaders.size >= MAX_LEADERS || request.lease?.use === 'guarded') return true;
     const { keys } = request;
     const lookup = keys.length > 8 ? new Set(keys) : undefined;
     const has = (key: string): boolean => lookup?.has(key) ?? keys.includes(key);
@@ -82,8 +81,8 @@ export class Lane {
       if (!leader.keys.some(has)) continue;
       // A migrating master bounces a request when any of its keys has gone. A follower that needs all those keys
       // too is bounced with it, and so stays behind.
-      const staysBehind = leader.keys.every(has) && (!leader.journey?.mark || request.journey?.mark !== undefined);
-      if (!staysBehind || this.ownerInDoubt || leader.journey?.asking) return true;
+      const staysBehind = leader.keys.every(has) && (!leader.attachment || request.attachment !== undefined);
+      if (!staysBehind || this.ownerInDoubt || leader.asking) return true;
     }
     return false;
   }

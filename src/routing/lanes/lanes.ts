@@ -1,11 +1,16 @@
 import { now } from '../../clock.js';
-import type { Request } from '../../commands/request.js';
+import type { Request, Retries } from '../../commands/request.js';
 import { Lane } from './lane.js';
 
 export interface Sender {
   /** Names the way that the request would take now. `undefined` is the shared link to the slot's master. */
   via(request: Request): unknown;
   dispatch(request: Request): void;
+}
+
+export function retriesOf(request: Request): Retries {
+  request.retries ??= { attempts: 0, heldAt: 0 };
+  return request.retries;
 }
 
 /** Decides when each request may leave, so that those with a key in common take effect in call order. */
@@ -49,8 +54,7 @@ export class Lanes {
 
   /** Puts back a request that has to be sent again. The caller pumps the slot. */
   bounce(request: Request, delay = 0): void {
-    const journey = request.travel();
-    journey.heldAt ||= now();
+    retriesOf(request).heldAt ||= now();
     this.open(request.slot).bounce(request, delay);
   }
 

@@ -1,12 +1,12 @@
 import type { NodeRole, Redis } from 'ioredis';
 import { type Bytes, toBuffer } from '../../commands/bytes.js';
+import { networkError, parseRedirect } from '../../commands/failure.js';
 import { isReplyError, replyError } from '../../commands/reply.js';
 import { closedError, ignore } from '../../commands/request.js';
+import { slotOf } from '../../commands/slot.js';
 import { destroyConnection } from '../../connection/dialing/ioredis-internals.js';
-import { networkError, parseRedirect } from '../../connection/failure.js';
 import { FallbackError, quote, toError } from '../../errors.js';
 import { jitter, within } from '../../stopwatch.js';
-import { slotOf } from '../slot.js';
 import type { Node } from '../topology/node.js';
 import type { Topology } from '../topology/topology.js';
 import { unavailableError } from '../topology/unavailable.js';

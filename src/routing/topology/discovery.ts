@@ -1,11 +1,12 @@
+import { isConfigurationFault, networkError } from '../../commands/failure.js';
 import { isReplyError, type Reply } from '../../commands/reply.js';
+import { HASH_SLOTS } from '../../commands/slot.js';
 import type { Dialer } from '../../connection/dialing/dialer.js';
 import { destroyConnection } from '../../connection/dialing/ioredis-internals.js';
-import { isConfigurationFault, networkError } from '../../connection/failure.js';
-import { type Address, formatAddress, type RoutingSettings } from '../../connection/settings.js';
+import { type Address, formatAddress } from '../../connection/settings.js';
 import { FallbackError, toError } from '../../errors.js';
 import { within } from '../../stopwatch.js';
-import { HASH_SLOTS } from '../slot.js';
+import type { RoutingSettings } from '../settings.js';
 import type { Node } from './node.js';
 
 /** One line of CLUSTER SLOTS, with addresses as we must dial them. */

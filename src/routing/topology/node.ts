@@ -1,35 +1,32 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { now } from '../../clock.js';
 import type { Bytes } from '../../commands/bytes.js';
+import { isClusterDown, isConfigurationFault, networkError } from '../../commands/failure.js';
 import type { Reply } from '../../commands/reply.js';
 import { closedError, ignore, Request } from '../../commands/request.js';
-import type { Dialer } from '../../connection/dialing/dialer.js';
+import { tagOf } from '../../commands/slot.js';
 import { takeSocket } from '../../connection/dialing/ioredis-internals.js';
-import { isClusterDown, isConfigurationFault, networkError } from '../../connection/failure.js';
-import type { Fences } from '../../connection/fences.js';
-import { prepareLink, probe, readRun, startTracking } from '../../connection/handshake.js';
-import { Link, lose } from '../../connection/link.js';
+import { type HandshakeContext, prepareLink, probe, readRun, startTracking } from '../../connection/handshake.js';
+import { Link, lose, type Peer } from '../../connection/link.js';
 import { Pool } from '../../connection/pool.js';
-import { type Address, formatAddress, type RoutingSettings } from '../../connection/settings.js';
+import { type Address, formatAddress } from '../../connection/settings.js';
 import { FallbackError, toError } from '../../errors.js';
 import { jitter } from '../../stopwatch.js';
+import type { RoutingSettings } from '../settings.js';
 
-export interface NodeContext {
+export interface NodeContext extends HandshakeContext {
   readonly settings: RoutingSettings;
-  readonly dialer: Dialer;
-  readonly fences: Fences;
   /** The node's `outage` or `fault` has changed. */
   onHealthChange(node: Node): void;
   /** `null` stands for every key. */
   onInvalidate(keys: Bytes[] | null): void;
-  report(source: string, error: Error): void;
 }
 
 /** A link that closes sooner than this is not reopened until something needs it, or the next check. */
 const STABLE_AFTER = 1000;
 
 /** One server: its shared link, its other connections, and whether it can be reached. */
-export class Node implements Address {
+export class Node implements Address, Peer {
   readonly host: string;
   readonly port: number;
   readonly address: string;
@@ -66,11 +63,15 @@ export class Node implements Address {
     this.port = address.port;
     this.address = (context.settings.standalone && context.settings.connection.path) || formatAddress(address);
     this.#context = context;
-    this.pool = new Pool(this, context.settings);
+    this.pool = new Pool(this.address, () => this.openLink(), context.settings);
   }
 
   get usable(): boolean {
     return this.outage === undefined && this.fault === undefined;
+  }
+
+  get #probeKey(): Bytes {
+    return `__rcf:{${tagOf(this.sampleSlot)}}:probe`;
   }
 
   get connected(): boolean {
@@ -165,7 +166,7 @@ export class Node implements Address {
         settings.detectRestarts ? readRun(link) : undefined,
         // A master that has just restarted stops refusing in mid-batch, which would reorder what we send.
         this.outage ??
-          probe(link, this.sampleSlot, settings.standalone).catch((error) => {
+          probe(link, this.#probeKey, settings.standalone).catch((error) => {
             refusal = error;
           }),
       ]);
@@ -176,6 +177,7 @@ export class Node implements Address {
         if (!this.outage) refusal ??= new Error('it restarted empty');
       }
       this.#runId = run?.id;
+      link.tracking = tracking;
       this.trackingLink = tracking ? link.id : -1;
     } catch (error) {
       link.close(toError(error));
@@ -235,7 +237,7 @@ export class Node implements Address {
 
   async #probe(): Promise<void> {
     try {
-      await probe(this.#link ?? (await this.#openShared()), this.sampleSlot, this.#context.settings.standalone);
+      await probe(this.#link ?? (await this.#openShared()), this.#probeKey, this.#context.settings.standalone);
       this.#probing = false;
       if (!this.#closed) this.#setHealth(undefined, undefined);
     } catch (error) {

@@ -1,14 +1,16 @@
 import { EventEmitter } from 'node:events';
 import { now } from '../../clock.js';
 import type { Bytes } from '../../commands/bytes.js';
+import { isConfigurationFault, networkError } from '../../commands/failure.js';
 import { closedError, ignore } from '../../commands/request.js';
+import { HASH_SLOTS, type SlotRange, slotOf, toRanges } from '../../commands/slot.js';
 import { Dialer } from '../../connection/dialing/dialer.js';
-import { isConfigurationFault, networkError } from '../../connection/failure.js';
 import { type ConnectionName, Fences } from '../../connection/fences.js';
-import { type Address, formatAddress, type RoutingSettings } from '../../connection/settings.js';
+import { type Address, formatAddress } from '../../connection/settings.js';
 import { toError } from '../../errors.js';
+import { Problems } from '../../problems.js';
 import { jitter, startBeat } from '../../stopwatch.js';
-import { HASH_SLOTS, type SlotRange, slotOf, toRanges } from '../slot.js';
+import type { RoutingSettings } from '../settings.js';
 import { type Assignment, Discovery } from './discovery.js';
 import { Node, type NodeContext } from './node.js';
 
@@ -27,6 +29,7 @@ interface TopologyEvents {
   refreshed: [before: Shard[], after: Shard[]];
   added: [node: Node];
   removed: [node: Node];
+  problem: [error: Error];
   invalidate: [keys: Bytes[] | null];
 }
 
@@ -41,6 +44,7 @@ export class Topology extends EventEmitter<TopologyEvents> implements NodeContex
   readonly dialer: Dialer;
   readonly fences: Fences;
   readonly report: (source: string, error: Error) => void;
+  readonly problems = new Problems((error) => this.emit('problem', error));
   readonly slotCount: number;
   readonly owners: (Node | undefined)[];
   readonly nodes = new Map<string, Node>();
@@ -261,12 +265,17 @@ export class Topology extends EventEmitter<TopologyEvents> implements NodeContex
     }
   }
 
+  /** The node that has open links to this address, even if it has left the map. */
+  find(address: string): Node | undefined {
+    return this.nodes.get(address) ?? [...this.#leaving].find((leaving) => leaving.address === address);
+  }
+
   #nodeAt(address: Address): Node {
     const name = formatAddress(address);
     const known = this.nodes.get(name);
     if (known) return known;
     // One node per address: two would each have a link, and one could overtake the other.
-    const node = [...this.#leaving].find((leaving) => leaving.address === name) ?? new Node(address, this);
+    const node = this.find(name) ?? new Node(address, this);
     this.#leaving.delete(node);
     this.nodes.set(node.address, node);
     this.emit('added', node);

@@ -1,4 +1,4 @@
-import { describeOutage } from '../../connection/failure.js';
+import { describeOutage } from '../../commands/failure.js';
 import { FallbackError } from '../../errors.js';
 import type { Topology } from './topology.js';
 

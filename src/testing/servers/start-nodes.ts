@@ -1,9 +1,7 @@
 import { type Certificates, createCertificates } from './certificates.js';
-import { dockerRunner } from './docker-runner.js';
-import { findRedis } from './find-redis.js';
 import { LocalNode } from './local-node.js';
 import { claimPorts } from './ports.js';
-import { nativeRunner } from './runner.js';
+import type { Runner } from './runner.js';
 
 export interface ServerOptions {
   /** Keep an append-only file, so that a killed server restarts with all it acknowledged. Default: true. */
@@ -15,34 +13,25 @@ export interface ServerOptions {
   host?: string;
   /** redis.conf directives, which override the launcher's own. */
   config?: Record<string, string>;
+  /** More of the server's command line, such as `--sentinel`. */
+  flags?: string[];
 }
 
-/** Starts one standalone server on a free loopback port. */
-export async function startServer(options: ServerOptions = {}): Promise<LocalNode> {
-  const [node] = await startNodes(1, options);
-  if (!node) throw new Error('No server was started.');
-  return node;
-}
+/** Gives the means to run servers on these ports. */
+export type Launch = (ports: number[], options: ServerOptions) => Promise<Runner>;
 
 /** Starts servers that know nothing of each other. If one fails, all are stopped. */
-export async function startNodes(count: number, options: ServerOptions): Promise<LocalNode[]> {
+export async function startNodes(count: number, options: ServerOptions, launch: Launch): Promise<LocalNode[]> {
   const { host = '127.0.0.1', persistence = true, password } = options;
   if (host !== '127.0.0.1' && host !== '::1') {
     throw new Error(`host must be "127.0.0.1" or "::1", not ${JSON.stringify(host)}.`);
   }
-  const redis = await findRedis();
-  if (redis === 'docker' && (options.tls || host === '::1')) {
-    throw new Error('Servers in Docker offer neither TLS nor IPv6. Install redis-server, or name one in REDIS_SERVER.');
-  }
   const certificates = options.tls ? await createCertificates() : undefined;
   const claim = await claimPorts(count, host);
-  const runner =
-    redis === 'docker'
-      ? await dockerRunner(claim.ports).catch((error: unknown) => {
-          claim.release();
-          throw error;
-        })
-      : nativeRunner(redis);
+  const runner = await launch(claim.ports, options).catch((error: unknown) => {
+    claim.release();
+    throw error;
+  });
 
   let remaining = count;
   const release = async () => {
@@ -58,7 +47,7 @@ export async function startNodes(count: number, options: ServerOptions): Promise
       appendonly: persistence ? 'yes' : 'no',
       // Redis then hands each write to the kernel before it replies, which is all that surviving SIGKILL takes.
       appendfsync: 'no',
-      'enable-debug-command': redis === 'docker' ? 'yes' : 'local',
+      ...(runner.major >= 7 && { 'enable-debug-command': 'local' }),
       'repl-diskless-sync-delay': '0',
       // The ping moves the offset of an idle shard, and CLUSTER SLOTS hides a replica whose offset is 0.
       'repl-ping-replica-period': '1',
@@ -69,6 +58,7 @@ export async function startNodes(count: number, options: ServerOptions): Promise
       port,
       runner,
       config,
+      flags: options.flags ?? [],
       clustered,
       persistence,
       password,

@@ -1,8 +1,13 @@
-import { spawn } from 'node:child_process';
+import { execFile, spawn } from 'node:child_process';
 import { mkdir, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import type { RedisBinary } from './find-redis.js';
+import { promisify } from 'node:util';
 import { killOnExit, temporaryFolder } from './reaper.js';
+
+export interface RedisBinary {
+  readonly path: string;
+  readonly env: NodeJS.ProcessEnv;
+}
 
 export type Signal = 'SIGKILL' | 'SIGSTOP' | 'SIGCONT';
 
@@ -19,7 +24,9 @@ export interface ServerProcess {
 
 /** Runs servers, each in a folder of its own that lasts until `close()`. */
 export interface Runner {
-  start(port: number, config: string): Promise<ServerProcess>;
+  /** The first number of the server's version. */
+  readonly major: number;
+  start(port: number, config: string, flags: string[]): Promise<ServerProcess>;
   removeData(port: number): Promise<void>;
   close(): Promise<void>;
 }
@@ -27,15 +34,17 @@ export interface Runner {
 const LOG_TAIL = 4000;
 
 /** Runs servers as children of this process. */
-export function nativeRunner(binary: RedisBinary): Runner {
+export async function nativeRunner(binary: RedisBinary): Promise<Runner> {
+  const { stdout } = await promisify(execFile)(binary.path, ['--version'], { env: binary.env });
   const root = temporaryFolder('servers');
   return {
-    async start(port, config) {
+    major: Number(/v=(\d+)/.exec(stdout)?.[1]),
+    async start(port, config, flags) {
       const folder = join(root, String(port));
       await mkdir(folder, { recursive: true });
       const configFile = join(folder, 'redis.conf');
       await writeFile(configFile, `${config}\ndir ${JSON.stringify(folder)}\n`);
-      const child = spawn(binary.path, [configFile], { env: binary.env, stdio: ['ignore', 'pipe', 'pipe'] });
+      const child = spawn(binary.path, [configFile, ...flags], { env: binary.env, stdio: ['ignore', 'pipe', 'pipe'] });
       killOnExit(child);
       let log = '';
       const record = (chunk: Buffer) => {

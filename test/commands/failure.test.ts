@@ -1,5 +1,5 @@
 import { expect, it } from 'vitest';
-import { classifyReply, isConfigurationFault } from '../../src/connection/failure.js';
+import { classifyReply, isConfigurationFault } from '../../src/commands/failure.js';
 import { FallbackError, isCrossSlot, isTryAgain, parseRedirect, ReplyError } from '../../src/index.js';
 
 const reply = (message) => new ReplyError(message);

@@ -1,6 +1,6 @@
-import { isReplyError } from '../commands/reply.js';
 import { FallbackError } from '../errors.js';
-import { HASH_SLOTS } from '../routing/slot.js';
+import { isReplyError } from './reply.js';
+import { HASH_SLOTS } from './slot.js';
 
 /** Where a MOVED or ASK reply points. `host` is empty when the node means "the host that you reached me on". */
 export interface Redirect {

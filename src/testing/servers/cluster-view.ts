@@ -1,7 +1,5 @@
 import type { LocalNode } from './local-node.js';
 
-export const HASH_SLOTS = 16_384;
-
 /** One line of CLUSTER NODES. */
 export interface Member {
   readonly id: string;
@@ -53,7 +51,7 @@ async function checkedMap(node: LocalNode, liveIds: Set<string>): Promise<string
   const [members, slots, info] = await Promise.all([
     readMembers(node),
     node.call<SlotsEntry[]>('CLUSTER', 'SLOTS'),
-    node.call<string>('INFO', 'replication', 'persistence'),
+    node.call<string>('INFO'),
   ]);
   const check = (holds: boolean, problem: string) => {
     if (!holds) throw new Error(`${node.address} ${problem}`);

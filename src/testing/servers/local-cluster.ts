@@ -1,7 +1,8 @@
 import { Cluster, type ClusterOptions } from 'ioredis';
-import { assertStable, HASH_SLOTS, type Member, readMembers } from './cluster-view.js';
+import { HASH_SLOTS } from '../../commands/slot.js';
+import { assertStable, type Member, readMembers } from './cluster-view.js';
 import type { LocalNode } from './local-node.js';
-import { type ServerOptions, startNodes } from './start-nodes.js';
+import { type Launch, type ServerOptions, startNodes } from './start-nodes.js';
 import { waitFor } from './wait-for.js';
 
 export interface LocalClusterOptions extends ServerOptions {
@@ -27,24 +28,28 @@ export interface Migration {
 const SETTLE_TIMEOUT = 60_000;
 
 /** Starts a real cluster on free loopback ports, and resolves when every node agrees on the map. */
-export async function startCluster(options: LocalClusterOptions = {}): Promise<LocalCluster> {
+export async function launchCluster(options: LocalClusterOptions, launch: Launch): Promise<LocalCluster> {
   const { masters = 3, replicas = 1, nodeTimeout = 1000, failover = true } = options;
   if (!Number.isInteger(masters) || masters < 1 || !Number.isInteger(replicas) || replicas < 0) {
     throw new Error(`A cluster needs 1 or more masters and 0 or more replicas, not ${masters} and ${replicas}.`);
   }
-  const nodes = await startNodes(masters * (1 + replicas), {
-    ...options,
-    config: {
-      'cluster-enabled': 'yes',
-      'cluster-announce-ip': options.host ?? '127.0.0.1',
-      'cluster-node-timeout': String(nodeTimeout),
-      'cluster-require-full-coverage': 'no',
-      'cluster-replica-no-failover': failover ? 'no' : 'yes',
-      'cluster-replica-validity-factor': '0',
-      'cluster-allow-replica-migration': 'no',
-      ...options.config,
+  const nodes = await startNodes(
+    masters * (1 + replicas),
+    {
+      ...options,
+      config: {
+        'cluster-enabled': 'yes',
+        'cluster-announce-ip': options.host ?? '127.0.0.1',
+        'cluster-node-timeout': String(nodeTimeout),
+        'cluster-require-full-coverage': 'no',
+        'cluster-replica-no-failover': failover ? 'no' : 'yes',
+        'cluster-replica-validity-factor': '0',
+        'cluster-allow-replica-migration': 'no',
+        ...options.config,
+      },
     },
-  });
+    launch,
+  );
   const cluster = new LocalCluster(nodes, options.password);
   try {
     await form(nodes, masters);
@@ -58,10 +63,13 @@ export async function startCluster(options: LocalClusterOptions = {}): Promise<L
 
 async function form(nodes: LocalNode[], masterCount: number): Promise<void> {
   const masters = nodes.slice(0, masterCount);
+  const slots = Array.from({ length: HASH_SLOTS }, (_, slot) => slot);
   const boundary = (index: number) => Math.round((index * HASH_SLOTS) / masterCount);
   await Promise.all(nodes.map((node, index) => node.call('CLUSTER', 'SET-CONFIG-EPOCH', index + 1)));
   await Promise.all(
-    masters.map((node, index) => node.call('CLUSTER', 'ADDSLOTSRANGE', boundary(index), boundary(index + 1) - 1)),
+    masters.map((node, index) =>
+      node.call('CLUSTER', 'ADDSLOTS', ...slots.slice(boundary(index), boundary(index + 1))),
+    ),
   );
   // Introducing every pair spares the rounds of gossip. A handshake expires on a busy machine, so it is repeated.
   await waitFor(

@@ -10,6 +10,7 @@ export interface NodeSetup {
   readonly runner: Runner;
   /** The text of redis.conf. */
   readonly config: string;
+  readonly flags: string[];
   readonly clustered: boolean;
   readonly persistence: boolean;
   readonly password: string | undefined;
@@ -89,13 +90,13 @@ export class LocalNode {
 
   /** Kills the server if it runs, starts it on the same port, and resolves when it has loaded its data and answers. */
   async restart({ empty = false }: { empty?: boolean } = {}): Promise<void> {
-    const { runner, config, persistence, clustered } = this.#setup;
+    const { runner, config, flags, persistence, clustered } = this.#setup;
     await this.kill();
     if (this.#stopped) throw new Error(`Cannot restart ${this.address}: it was stopped for good.`);
     // Even without persistence, a replica leaves the snapshot of its last full sync on disk.
     if (empty || !persistence) await runner.removeData(this.port);
 
-    const server = await runner.start(this.port, config);
+    const server = await runner.start(this.port, config, flags);
     this.#process = server;
     let log: string | undefined;
     void server.exited.then((tail) => {

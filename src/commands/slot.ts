@@ -1,4 +1,4 @@
-import type { Bytes } from '../commands/bytes.js';
+import type { Bytes } from './bytes.js';
 
 /** The number of hash slots in every Redis Cluster. */
 export const HASH_SLOTS = 16384;
