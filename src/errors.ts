@@ -1,4 +1,5 @@
 import type { Bytes } from './commands/bytes.js';
+import { host } from './timers.js';
 
 export type ErrorCode =
   | 'SLOT_UNAVAILABLE'
@@ -40,8 +41,15 @@ export class FallbackError extends Error {
   }
 }
 
+const HostError = host.Error;
+
+/** Under Jest, the errors that Node's own modules make are not `instanceof` the `Error` that this library sees. */
+export function isError(value: unknown): value is Error {
+  return typeof value === 'object' && (value instanceof Error || value instanceof HostError);
+}
+
 export function toError(thrown: unknown): Error {
-  return thrown instanceof Error ? thrown : new Error(String(thrown));
+  return isError(thrown) ? thrown : new Error(String(thrown));
 }
 
 /** Quotes a key for a message or a terminal, with every byte outside printable ASCII escaped. */

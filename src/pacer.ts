@@ -1,5 +1,5 @@
-import { performance } from 'node:perf_hooks';
-import { setImmediate as nextTurn } from 'node:timers/promises';
+import { now } from './clock.js';
+import { nextTurn, setImmediate } from './timers.js';
 
 /** In an app whose turns are long, work gets half as long as it had to wait, up to this many ms. */
 const MAX_SLICE = 10;
@@ -18,17 +18,17 @@ export class Pacer {
 
   /** Whether the work may take another step in this turn. If not, it awaits `nextSlice()`. */
   hasTime(): boolean {
-    if (this.#sliceEnd !== undefined) return performance.now() < this.#sliceEnd;
+    if (this.#sliceEnd !== undefined) return now() < this.#sliceEnd;
     this.#begin(this.slice);
     return true;
   }
 
   async nextSlice(): Promise<void> {
     for (;;) {
-      const since = performance.now();
+      const since = now();
       await nextTurn();
       if (this.#sliceEnd === undefined) {
-        this.#begin(Math.min(Math.max((performance.now() - since) / 2, this.slice), MAX_SLICE));
+        this.#begin(Math.min(Math.max((now() - since) / 2, this.slice), MAX_SLICE));
         return;
       }
       if (this.hasTime()) return;
@@ -36,7 +36,7 @@ export class Pacer {
   }
 
   #begin(length: number): void {
-    this.#sliceEnd = performance.now() + length;
+    this.#sliceEnd = now() + length;
     setImmediate(() => {
       this.#sliceEnd = undefined;
     });

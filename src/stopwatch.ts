@@ -1,4 +1,5 @@
 import { now } from './clock.js';
+import { clearInterval, setInterval } from './timers.js';
 
 /**
  * Calls back with the time that has passed, several times per `period`. A stall of our own event loop counts as two

@@ -12,6 +12,7 @@ import { Subscriptions } from '../routing/pubsub/subscriptions.js';
 import type { ReadPicker } from '../routing/router.js';
 import type { Node } from '../routing/topology/node.js';
 import { unavailableError } from '../routing/topology/unavailable.js';
+import { nextTick, queueMicrotask } from '../timers.js';
 import { Scripts } from './calls/scripts.js';
 import { ReplyShaper } from './calls/shaper.js';
 import { NodeConnections } from './node-connections.js';
@@ -188,7 +189,7 @@ export class Lifecycle {
   #setStatus(...statuses: Status[]): void {
     for (const status of statuses) {
       this.client.status = status;
-      process.nextTick(() => this.#reporter.notify(status));
+      nextTick(() => this.#reporter.notify(status));
     }
   }
 

@@ -5,6 +5,7 @@ import { scriptOf } from '../commands/script.js';
 import { HASH_SLOTS } from '../commands/slot.js';
 import { specOf } from '../commands/table.js';
 import { FallbackError, quote, toError } from '../errors.js';
+import { clearTimeout, setTimeout } from '../timers.js';
 import {
   callBack,
   type Definition,

@@ -3,6 +3,7 @@ import { isReplyError } from '../commands/reply.js';
 import { destroyConnection, isWaiting } from '../connection/dialing/ioredis-internals.js';
 import type { Node } from '../routing/topology/node.js';
 import type { Topology } from '../routing/topology/topology.js';
+import { clearInterval, setInterval } from '../timers.js';
 
 /** Plain ioredis connections to single nodes, for `nodes()` and `eachNode()`. Each connects when it is first used. */
 export class NodeConnections {

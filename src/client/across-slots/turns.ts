@@ -1,7 +1,7 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import type { Reply } from '../../commands/reply.js';
 import type { Request } from '../../commands/request.js';
 import type { Dispatcher } from '../../fallback/dispatcher.js';
+import { sleep } from '../../timers.js';
 
 type Run = (dispatcher: Dispatcher, request: Request) => Promise<Reply>;
 

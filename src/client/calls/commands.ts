@@ -4,6 +4,7 @@ import type { Request } from '../../commands/request.js';
 import type { Script } from '../../commands/script.js';
 import { type CommandSpec, specOf } from '../../commands/table.js';
 import { toError } from '../../errors.js';
+import { nextTick } from '../../timers.js';
 import type { Handle } from './handle.js';
 
 /** A symbol rather than a private field, because views inherit from their client and libraries wrap it in proxies. */
@@ -30,8 +31,8 @@ export function takeCallback(args: unknown[]): Callback | undefined {
 export function callBack<T>(promise: Promise<T>, callback: Callback<T> | undefined): Promise<T> {
   if (typeof callback !== 'function') return promise;
   promise.then(
-    (value) => process.nextTick(callback, null, value),
-    (error) => process.nextTick(callback, error),
+    (value) => nextTick(callback, null, value),
+    (error) => nextTick(callback, error),
   );
   return promise;
 }

@@ -2,7 +2,8 @@ import type { Callback } from 'ioredis';
 import type { Request } from '../../commands/request.js';
 import type { Script } from '../../commands/script.js';
 import { type CommandSpec, specOf } from '../../commands/table.js';
-import { FallbackError } from '../../errors.js';
+import { FallbackError, isError } from '../../errors.js';
+import { queueMicrotask } from '../../timers.js';
 import { callBack, type Entrance, HANDLE, installCommands, takeCallback } from './commands.js';
 import type { Handle } from './handle.js';
 import type { Grouping } from './transactions.js';
@@ -12,7 +13,7 @@ type Result = [error: Error] | [error: null, value: unknown];
 /** ioredis's form of a transaction's replies. */
 export function toResults(replies: unknown): Result[] | null {
   if (!Array.isArray(replies)) return null;
-  return replies.map((reply) => (reply instanceof Error ? [reply] : [null, reply]));
+  return replies.map((reply) => (isError(reply) ? [reply] : [null, reply]));
 }
 
 /**

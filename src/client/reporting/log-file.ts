@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import fs from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
+import { wallClock } from '../../clock.js';
 import { toError } from '../../errors.js';
 import { FILE_MODE, FOLDER_MODE, isMissing } from '../../journal/disk.js';
 import { invalidOption } from '../options/checks.js';
@@ -72,6 +73,6 @@ let lastStamp = 0;
 
 /** Sorts in the order in which this process asked, even within one millisecond. */
 function nextStamp(): string {
-  lastStamp = Math.max(Date.now(), lastStamp + 1);
+  lastStamp = Math.max(wallClock(), lastStamp + 1);
   return `${new Date(lastStamp).toISOString().replace(/[-:.]/g, '')}-${randomBytes(3).toString('hex')}`;
 }

@@ -4,6 +4,7 @@ import { toBytes } from '../../commands/bytes.js';
 import { describeOutage, isClusterDown } from '../../commands/failure.js';
 import { quote, toError } from '../../errors.js';
 import type { Emit, FallbackEvents, SlotsEvent } from '../../fallback/events.js';
+import { clearTimeout, nextTick, setTimeout } from '../../timers.js';
 import type { Logger } from './logger.js';
 
 const stateChannel = channel('redis-cluster-fallback:state');
@@ -59,7 +60,7 @@ export class Reporter {
     try {
       if (name !== 'error' || this.#client.listenerCount(name) > 0) this.#client.emit(name, ...args);
     } catch (error) {
-      process.nextTick(() => {
+      nextTick(() => {
         throw error;
       });
     }
