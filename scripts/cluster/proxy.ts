@@ -1,76 +1,17 @@
 import { once } from 'node:events';
-import { connect, createServer, type Server, type Socket } from 'node:net';
+import { createServer, type Server } from 'node:net';
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { LocalCluster } from '../../src/testing/servers/local-cluster.js';
 import type { LocalNode } from '../../src/testing/servers/local-node.js';
 import { claimPorts, type PortClaim } from '../../src/testing/servers/ports.js';
+import { type Mode, type Quality, Tunnel } from './tunnel.js';
 
 export interface Endpoint {
   host: string;
   port: number;
 }
 
-type Mode = 'pass' | 'drop-replies' | 'blackhole';
-
 const HOST = '127.0.0.1';
-
-/** One client's connection and its counterpart to the target. */
-class Tunnel {
-  readonly #client: Socket;
-  readonly #target: Endpoint;
-  readonly #onClose: () => void;
-  #upstream: Socket | undefined;
-  #mode: Mode = 'blackhole';
-  /** What the network has yet to deliver, in order: bytes, and the news that one side has closed. */
-  #held: (() => void)[] = [];
-
-  constructor(client: Socket, target: Endpoint, onClose: () => void) {
-    this.#client = client;
-    this.#target = target;
-    this.#onClose = onClose;
-    client.on('data', (chunk) => this.#deliver(() => this.#upstream?.write(chunk)));
-    // An error is followed by 'close'. Even a reset client's earlier bytes must arrive, so the target gets a plain end.
-    client.on('error', () => {});
-    client.on('close', () => this.#deliver(() => this.#upstream?.end()));
-  }
-
-  setMode(mode: Mode): void {
-    this.#mode = mode;
-    if (mode === 'blackhole') return;
-    this.#upstream ??= this.#connect();
-    for (const action of this.#held.splice(0)) action();
-  }
-
-  reset(): void {
-    this.#held = [];
-    if (!this.#client.destroyed) {
-      if (this.#client.writableEnded) this.#client.destroy();
-      else this.#client.resetAndDestroy();
-    }
-    this.#upstream?.destroy();
-    this.#onClose();
-  }
-
-  #connect(): Socket {
-    const upstream = connect({ host: this.#target.host, port: this.#target.port, noDelay: true });
-    upstream.on('data', (chunk) => {
-      if (this.#mode === 'drop-replies') return;
-      this.#deliver(() => this.#client.writable && this.#client.write(chunk));
-    });
-    upstream.on('error', () => {});
-    upstream.on('close', () =>
-      this.#deliver(() => {
-        this.#client.destroySoon();
-        this.#onClose();
-      }),
-    );
-    return upstream;
-  }
-
-  #deliver(action: () => void): void {
-    if (this.#mode === 'blackhole') this.#held.push(action);
-    else action();
-  }
-}
 
 /** A loopback TCP proxy that stands for the network between a client and one server. */
 export class FaultProxy {
@@ -79,6 +20,8 @@ export class FaultProxy {
   readonly #claim: PortClaim;
   readonly #server: Server;
   readonly #tunnels = new Set<Tunnel>();
+  readonly #quality: Quality = { bytesPerSecond: Number.POSITIVE_INFINITY, latency: 0, stalledUntil: 0 };
+  #target: Endpoint;
   #mode: Mode = 'pass';
   #listening: Promise<unknown> | undefined;
   #closed = false;
@@ -86,11 +29,43 @@ export class FaultProxy {
   constructor(target: Endpoint, claim: PortClaim) {
     this.port = Number(claim.ports[0]);
     this.#claim = claim;
+    this.#target = target;
     this.#server = createServer({ noDelay: true }, (client) => {
-      const tunnel: Tunnel = new Tunnel(client, target, () => this.#tunnels.delete(tunnel));
+      const tunnel: Tunnel = new Tunnel(client, this.#target, this.#quality, () => this.#tunnels.delete(tunnel));
       this.#tunnels.add(tunnel);
       tunnel.setMode(this.#mode);
     });
+  }
+
+  /** The open connections, oldest first. */
+  get connections(): Tunnel[] {
+    return [...this.#tunnels];
+  }
+
+  /** Limits each direction of each connection, and holds back a faster sender. `Infinity` lifts the limit. */
+  throttle(bytesPerSecond: number): void {
+    this.#quality.bytesPerSecond = bytesPerSecond;
+  }
+
+  /** Adds this many ms to each direction. 0 ends it. */
+  delay(latency: number): void {
+    this.#quality.latency = latency;
+  }
+
+  /** Nothing moves for this many ms, and nothing is lost. Resolves when it is over. */
+  async stall(duration: number): Promise<void> {
+    this.#quality.stalledUntil = performance.now() + duration;
+    await sleep(duration);
+  }
+
+  /** Forgets the open connections for good and tells neither side, as a load balancer does. New ones work. */
+  dropConnections(): void {
+    for (const tunnel of this.#tunnels) tunnel.drop();
+  }
+
+  /** Sends new connections to another server, as an endpoint's name does after a failover. */
+  retarget(target: Endpoint): void {
+    this.#target = target;
   }
 
   /** Requests reach the server, and its replies are lost. */
@@ -120,7 +95,7 @@ export class FaultProxy {
     for (const tunnel of this.#tunnels) tunnel.reset();
   }
 
-  /** Ends the fault. Held bytes are delivered, even those of a client that has closed since. */
+  /** Ends the fault, but not a throttle or a delay. Held bytes are delivered, even those of a client that has closed since. */
   restore(): Promise<void> {
     return this.#enter('pass');
   }

@@ -1,0 +1,32 @@
+import type { Socket } from 'node:net';
+
+/** The bytes of the present write that the kernel has yet to take. Node's own idle timeout reads the same field. */
+function unwrittenBytes(socket: Socket): number {
+  return (socket as { _handle?: { writeQueueSize?: number } })._handle?.writeQueueSize ?? 0;
+}
+
+/** Measures how long nothing has moved on a socket, in either direction. A reply that is only late is no silence. */
+export class Silence {
+  /** In ms. */
+  duration = 0;
+  readonly #socket: Socket;
+  #read: number;
+  #unwritten = 0;
+
+  constructor(socket: Socket) {
+    this.#socket = socket;
+    this.#read = socket.bytesRead;
+  }
+
+  /** Call it on each beat. Returns the duration. */
+  measure(elapsed: number): number {
+    const read = this.#socket.bytesRead;
+    const unwritten = unwrittenBytes(this.#socket);
+    // The kernel takes writes for a frozen server too. Only once its buffer is full does taking more prove anything.
+    const moved = read !== this.#read || (this.#unwritten > 0 && unwritten !== this.#unwritten);
+    this.#read = read;
+    this.#unwritten = unwritten;
+    this.duration = moved ? 0 : this.duration + elapsed;
+    return this.duration;
+  }
+}
