@@ -1,4 +1,4 @@
-import { FallbackError } from '../errors.js';
+import { FallbackError, isError } from '../errors.js';
 import { isReplyError } from './reply.js';
 import { HASH_SLOTS } from './slot.js';
 
@@ -20,7 +20,7 @@ export type Failure =
   | { kind: 'final' };
 
 function messageOf(error: unknown): string {
-  return error instanceof Error ? error.message : '';
+  return isError(error) ? error.message : '';
 }
 
 /** Reads a MOVED or ASK error. Anything else gives `null`. */

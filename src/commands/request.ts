@@ -1,4 +1,4 @@
-import { FallbackError } from '../errors.js';
+import { FallbackError, isError } from '../errors.js';
 import type { Bytes } from './bytes.js';
 import { isReplyError, type Reply } from './reply.js';
 import type { Script } from './script.js';
@@ -224,7 +224,7 @@ export class Request {
 
   /** Settles with a reply from Redis, which may be an error. */
   answer(reply: Reply, ascii = false): void {
-    if (reply instanceof Error) this.fail(reply);
+    if (isError(reply)) this.fail(reply);
     else this.succeed(reply, ascii);
   }
 

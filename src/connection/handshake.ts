@@ -1,7 +1,7 @@
 import type { Bytes } from '../commands/bytes.js';
 import { classifyReply, isConfigurationFault } from '../commands/failure.js';
 import { isReplyError, type Reply, replyError } from '../commands/reply.js';
-import { FallbackError } from '../errors.js';
+import { FallbackError, isError } from '../errors.js';
 import type { Dialer } from './dialing/dialer.js';
 import type { Fences } from './fences.js';
 import type { Link } from './link.js';
@@ -37,14 +37,14 @@ export async function prepareLink(link: Link, { settings, fences }: HandshakeCon
     settings.standalone && optional(link.call('info', 'cluster')),
   ]);
   if (String(cluster).includes('cluster_enabled:1')) throw notStandaloneError(link.peer.address);
-  if (info instanceof Error) fences.deny(info);
+  if (isError(info)) fences.deny(info);
   else fences.add(link, String(info));
 }
 
 /** Returns whether the server will now push invalidations to this link. */
 export async function startTracking(link: Link, { dialer, report }: HandshakeContext): Promise<boolean> {
   const reply = dialer.protocol === 3 ? await optional(link.call('client', 'tracking', 'on')) : new Error('no RESP3');
-  if (!(reply instanceof Error)) return true;
+  if (!isError(reply)) return true;
   report('tracking', new Error(`memory.serveReads is off for ${link.peer.address}: ${reply.message}`));
   return false;
 }

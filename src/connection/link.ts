@@ -5,8 +5,9 @@ import { networkError } from '../commands/failure.js';
 import type { Reply } from '../commands/reply.js';
 import { Request, type Source } from '../commands/request.js';
 import type { Script } from '../commands/script.js';
-import { FallbackError, toError } from '../errors.js';
+import { FallbackError, isError, toError } from '../errors.js';
 import { Queue } from '../queue.js';
+import { setImmediate } from '../timers.js';
 import { readFrom } from './dialing/direct-connector.js';
 import { countReplies, decodeFrame, encodeFrame } from './resp/frame.js';
 import { type ReplyFormat, ReplyParser, type ReplySink } from './resp/reply-parser.js';
@@ -138,7 +139,7 @@ export class Link implements ReplySink, Source {
   onReply(reply: Reply, ascii: boolean): void {
     const request = this.#awaiting.peek();
     if (request === undefined) {
-      this.close(reply instanceof Error ? reply : new Error('The server sent a reply that nothing had asked for'));
+      this.close(isError(reply) ? reply : new Error('The server sent a reply that nothing had asked for'));
       return;
     }
     if (request.bare && !request.withTtl) {
@@ -168,7 +169,7 @@ export class Link implements ReplySink, Source {
   }
 
   #noteScript({ sha }: Script, reply: Reply): void {
-    if (!(reply instanceof Error)) this.loadedScripts.add(sha);
+    if (!isError(reply)) this.loadedScripts.add(sha);
     else if (reply.message.startsWith('NOSCRIPT')) this.loadedScripts.clear();
   }
 

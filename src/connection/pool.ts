@@ -1,5 +1,6 @@
 import { closedError } from '../commands/request.js';
 import { FallbackError } from '../errors.js';
+import { clearTimeout, setTimeout } from '../timers.js';
 import type { Link } from './link.js';
 import type { ConnectionSettings } from './settings.js';
 

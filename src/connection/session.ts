@@ -1,5 +1,5 @@
 import { closedError, ignore, type Lease, type Request, type Source } from '../commands/request.js';
-import { toError } from '../errors.js';
+import { isError, toError } from '../errors.js';
 import { type Link, lose } from './link.js';
 import type { Pool } from './pool.js';
 
@@ -34,11 +34,11 @@ export class Session {
     const link = await pool.acquire().catch(toError);
     this.#acquiring = false;
     this.#pool = pool;
-    if (!(link instanceof Error)) this.#link = link;
+    if (!isError(link)) this.#link = link;
     for (const [target, request] of this.#waiting.splice(0)) {
       if (request.settled) lose(request, closedError());
       else if (target !== pool || this.#acquiring) this.send(target, request);
-      else if (link instanceof Error) lose(request, link);
+      else if (isError(link)) lose(request, link);
       else this.#sendOn(link, request);
     }
     if (this.#released) this.#giveBack();

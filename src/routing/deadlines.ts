@@ -2,6 +2,7 @@ import { now } from '../clock.js';
 import type { Request } from '../commands/request.js';
 import { FallbackError } from '../errors.js';
 import { Queue } from '../queue.js';
+import { clearTimeout, setTimeout } from '../timers.js';
 
 interface Line {
   readonly requests: Queue<Request>;

@@ -11,7 +11,7 @@ import { type Carrier, closedError, type Request, type Source } from '../command
 import { notStandaloneError } from '../connection/handshake.js';
 import { sessionOf } from '../connection/session.js';
 import { formatAddress } from '../connection/settings.js';
-import { FallbackError } from '../errors.js';
+import { FallbackError, isError } from '../errors.js';
 import type { Lane } from './lanes/lane.js';
 import { Lanes, retriesOf, type Sender } from './lanes/lanes.js';
 import { type Node, queueFullError } from './topology/node.js';
@@ -161,7 +161,7 @@ export class Router implements Sender {
       onReply: (request, reply, ascii, source) => {
         const { slot } = request;
         if (manner === 'ordered') this.#land(request);
-        if (!(reply instanceof Error && this.#recover(request, reply, source, manner))) {
+        if (!(isError(reply) && this.#recover(request, reply, source, manner))) {
           this.#finish(request, reply, ascii, source);
         }
         if (slot >= 0) this.lanes.pump(slot);
@@ -182,7 +182,7 @@ export class Router implements Sender {
 
   #finish(request: Request, reply: Reply, ascii: boolean, source: Source): void {
     const lane = request.slot < 0 ? undefined : this.lanes.get(request.slot);
-    if (lane !== undefined && !(reply instanceof Error)) this.#onServed(request, lane, source);
+    if (lane !== undefined && !isError(reply)) this.#onServed(request, lane, source);
     this.counters.redisCalls++;
     this.#tiers.onReply(request, reply, source);
     request.answer(reply, ascii);

@@ -3,7 +3,7 @@ import { classifyReply } from '../../commands/failure.js';
 import type { Reply } from '../../commands/reply.js';
 import type { Request } from '../../commands/request.js';
 import { type CommandSpec, specOf } from '../../commands/table.js';
-import { FallbackError } from '../../errors.js';
+import { FallbackError, isError } from '../../errors.js';
 
 // Each piece of a batch costs its own node in V8's string, so line ends are joined to the head that follows them.
 const ARGUMENT_HEADS = Array.from({ length: 1024 }, (_, length) => `\r\n$${length}\r\n`);
@@ -60,7 +60,7 @@ export function countReplies(request: Request): number {
 }
 
 function isDenial(reply: Reply | undefined): reply is Error {
-  return reply instanceof Error && reply.message.startsWith('NOPERM');
+  return isError(reply) && reply.message.startsWith('NOPERM');
 }
 
 /** Reduces the replies to a frame to the one that answers the request. */
@@ -68,10 +68,10 @@ export function decodeFrame(request: Request, replies: Reply[]): Reply {
   const last = replies.at(-1) as Reply;
   const asking = request.asking ? replies.shift() : undefined;
   // Without ASKING the command is sent back where it came from, and the caller would never see why.
-  if (isDenial(asking) && last instanceof Error) return asking;
+  if (isDenial(asking) && isError(last)) return asking;
   if (!isTransaction(request)) return last;
   const [multi, ...queued] = replies;
-  if (isDenial(multi) && !queued.every((reply) => reply instanceof Error)) {
+  if (isDenial(multi) && !queued.every((reply) => isError(reply))) {
     if (!request.parts) return queued[0] as Reply;
     const message = `Redis refused MULTI, so the transaction's commands ran one by one: ${multi.message}`;
     return new FallbackError('OUTCOME_UNKNOWN', message, { cause: multi });
@@ -79,9 +79,9 @@ export function decodeFrame(request: Request, replies: Reply[]): Reply {
   if (Array.isArray(last)) {
     return request.parts ? last.slice(0, request.parts.length) : (last[0] as Reply);
   }
-  if (!(last instanceof Error)) return last;
+  if (!isError(last)) return last;
 
-  const previousErrors = replies.slice(0, -1).filter((reply) => reply instanceof Error);
+  const previousErrors = replies.slice(0, -1).filter((reply) => isError(reply));
   const notServedHere = previousErrors.find((error) => classifyReply(error).kind !== 'final');
   if (notServedHere) return notServedHere;
   return request.parts ? Object.assign(last, { previousErrors }) : (previousErrors[0] ?? last);

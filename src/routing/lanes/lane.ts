@@ -1,5 +1,6 @@
 import type { Request } from '../../commands/request.js';
 import { Queue } from '../../queue.js';
+import { clearTimeout } from '../../timers.js';
 
 /** Bounds the search for conflicts. Past it, requests wait as if they conflicted. */
 const MAX_LEADERS = 256;

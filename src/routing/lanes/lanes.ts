@@ -1,5 +1,6 @@
 import { now } from '../../clock.js';
 import type { Request, Retries } from '../../commands/request.js';
+import { setTimeout } from '../../timers.js';
 import { Lane } from './lane.js';
 
 export interface Sender {

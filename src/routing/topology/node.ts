@@ -1,4 +1,3 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { now } from '../../clock.js';
 import type { Bytes } from '../../commands/bytes.js';
 import { isClusterDown, isConfigurationFault, networkError } from '../../commands/failure.js';
@@ -12,6 +11,7 @@ import { Pool } from '../../connection/pool.js';
 import { type Address, formatAddress } from '../../connection/settings.js';
 import { FallbackError, toError } from '../../errors.js';
 import { jitter } from '../../stopwatch.js';
+import { clearTimeout, setTimeout, sleep } from '../../timers.js';
 import type { RoutingSettings } from '../settings.js';
 
 export interface NodeContext extends HandshakeContext {

@@ -10,6 +10,7 @@ import { type Address, formatAddress } from '../../connection/settings.js';
 import { toError } from '../../errors.js';
 import { Problems } from '../../problems.js';
 import { jitter, startBeat } from '../../stopwatch.js';
+import { clearInterval, clearTimeout, setTimeout } from '../../timers.js';
 import type { RoutingSettings } from '../settings.js';
 import { type Assignment, Discovery } from './discovery.js';
 import { Node, type NodeContext } from './node.js';
