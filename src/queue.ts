@@ -12,6 +12,21 @@ export class Queue<T> {
     return this.#items[this.#head];
   }
 
+  /** Counts from the front, or if negative from the back. */
+  at(index: number): T | undefined {
+    const position = index < 0 ? this.#length + index : index;
+    if (position < 0 || position >= this.#length) return undefined;
+    return this.#items[(this.#head + position) & (this.#items.length - 1)];
+  }
+
+  pop(): T | undefined {
+    if (this.#length === 0) return undefined;
+    const index = (this.#head + --this.#length) & (this.#items.length - 1);
+    const item = this.#items[index];
+    this.#items[index] = undefined;
+    return item;
+  }
+
   push(item: T): void {
     if (this.#length === this.#items.length) this.#grow();
     this.#items[(this.#head + this.#length++) & (this.#items.length - 1)] = item;

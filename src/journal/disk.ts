@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import fs from 'node:fs';
 import { dirname } from 'node:path';
-import { FallbackError, toError } from '../errors.js';
+import { FallbackError, isError, toError } from '../errors.js';
 
 export const FOLDER_MODE = 0o700;
 export const FILE_MODE = 0o600;
@@ -110,7 +110,7 @@ export async function replaceFile(path: string, bytes: Buffer): Promise<void> {
 }
 
 export function hasCode(error: unknown, ...codes: string[]): boolean {
-  return error instanceof Error && 'code' in error && codes.includes(String(error.code));
+  return isError(error) && 'code' in error && codes.includes(String(error.code));
 }
 
 export function isMissing(error: unknown): boolean {

@@ -3,6 +3,7 @@ import { resolve } from 'node:path';
 import { now } from '../clock.js';
 import type { Bytes } from '../commands/bytes.js';
 import { toError } from '../errors.js';
+import { setTimeout } from '../timers.js';
 import { closedError, ioError, isMissing } from './disk.js';
 import { type Letter, writeLetters } from './format/dead-letters.js';
 import { nameFolder, randomId } from './format/layout.js';

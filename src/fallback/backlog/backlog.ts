@@ -1,12 +1,20 @@
 import { now, wallClockShift } from '../../clock.js';
 import type { Bytes } from '../../commands/bytes.js';
+import { replacesValue } from '../../commands/operation.js';
 import { formatAddress } from '../../connection/settings.js';
 import { FallbackError, toError } from '../../errors.js';
 import type { Draft, JournalRecord } from '../../journal/format/record.js';
 import { Journal } from '../../journal/journal.js';
+import type { Memory } from '../../local/memory.js';
 import type { Topology } from '../../routing/topology/topology.js';
 import type { FallbackSettings } from '../settings.js';
 import { Lifetimes } from './lifetimes.js';
+
+export interface KeyHistory {
+  origins: string[];
+  replaced: boolean;
+  chunks(): AsyncIterable<JournalRecord[]>;
+}
 
 /** The pending writes as the dispatcher sees them: the journal, on this process's clock, and safe to use before it opens. */
 export class Backlog {
@@ -28,7 +36,7 @@ export class Backlog {
   #connectionsSaved: Promise<void> = Promise.resolve();
   #lastAt = 0;
 
-  constructor(settings: FallbackSettings, topology: Topology, onAdopted: (slots: number[]) => void) {
+  constructor(settings: FallbackSettings, topology: Topology, onAdopted: (slots: number[]) => void, _memory?: Memory) {
     this.#settings = settings;
     this.#topology = topology;
     this.#onAdopted = onAdopted;
@@ -122,6 +130,49 @@ export class Backlog {
   async readKey(key: Bytes): Promise<JournalRecord[]> {
     const records = (await this.journal?.readKey(key)) ?? [];
     return records.map((record) => this.#onOurClock(record));
+  }
+
+  /** Lends the key's records as they are at this call. */
+  async withHistory<Result>(key: Bytes, use: (history: KeyHistory) => Promise<Result>): Promise<Result> {
+    const records = await this.readKey(key);
+    const replaced = records[0]?.operations.some((step) => step.key === key && replacesValue(step)) ?? false;
+    async function* chunks() {
+      if (records.length > 0) yield records;
+    }
+    return use({ origins: [...new Set(records.map(({ origin }) => origin))], replaced, chunks });
+  }
+
+  /** Resolves when `hasKey` and `keys` know of every slot. */
+  async whenRead(): Promise<void> {}
+
+  /** True if the slot's requests cannot be served just now. `resume` is then called when they may try again. */
+  mustWait(_slot: number, _resume: () => void): boolean {
+    return false;
+  }
+
+  /** Keeps other clients of this journal off the slot until the returned function is called. */
+  hold(_slot: number): () => void {
+    return () => {};
+  }
+
+  /** Whether this client is the one to replay the slot's next batch. If so, it calls `endReplay` afterwards. */
+  beginReplay(_slot: number): boolean {
+    return true;
+  }
+
+  endReplay(_slot: number, _failed: boolean): void {}
+
+  /** Forgets a slot's oldest records, which are of one origin. */
+  drop(records: JournalRecord[]): void {
+    const { slot, origin, seq } = records.at(-1) as JournalRecord;
+    this.journal?.drop(slot, origin, seq);
+  }
+
+  /** Called about once a second: opens the journal if need be, reclaims space and adopts dead journals. */
+  async keepUp(resyncing: boolean): Promise<void> {
+    if (!this.journal) await this.open();
+    if (!resyncing) await this.journal?.sweep();
+    await this.adopt(2000);
   }
 
   async readBatches(slots: number[], perSlot: number, bytes: number): Promise<JournalRecord[][]> {

@@ -1,5 +1,6 @@
 import fs from 'node:fs';
 import { join } from 'node:path';
+import { wallClock } from '../../clock.js';
 import { listFolder, makeFolder, replaceFile, syncFolder, unlessMissing } from '../disk.js';
 import { DEAD_LETTERS_FOLDER, randomId, readFileLines } from './layout.js';
 import { asciiJson, bodyOf, encodeLines, FORMAT, type Line } from './line.js';
@@ -31,7 +32,7 @@ function keyOf({ origin, seq }: LetterId): string {
 /** Each call makes a file that is never appended to, so letters can be removed beside a running app. */
 export async function writeLetters(parent: string, name: string, target: string[], letters: Letter[]): Promise<string> {
   const folder = join(parent, DEAD_LETTERS_FOLDER);
-  const time = new Date();
+  const time = new Date(wallClock());
   const path = join(folder, `${time.toISOString().replace(/[-:.]/g, '')}-${randomId()}.jsonl`);
   const bodies = letters.map(({ record, reason }) => {
     const head = `"type":"dead-letter","reason":${asciiJson(reason)},"discardedAt":${time.getTime()}`;

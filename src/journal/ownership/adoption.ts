@@ -1,6 +1,6 @@
 import fs from 'node:fs';
 import { join } from 'node:path';
-import { now } from '../../clock.js';
+import { now, wallClock } from '../../clock.js';
 import { FallbackError } from '../../errors.js';
 import { exists, ioError, isMissing, listFolder, syncFolder } from '../disk.js';
 import {
@@ -167,5 +167,5 @@ export class Adopter {
 
 async function isAbandoned(staging: string): Promise<boolean> {
   const { mtimeMs } = await fs.promises.stat(staging);
-  return Date.now() - mtimeMs > ABANDONED_AFTER_MS && !(await isOwnerAlive(staging));
+  return wallClock() - mtimeMs > ABANDONED_AFTER_MS && !(await isOwnerAlive(staging));
 }

@@ -2,6 +2,7 @@ import fs from 'node:fs';
 import net from 'node:net';
 import os from 'node:os';
 import { join } from 'node:path';
+import { wallClock } from '../../clock.js';
 import { exists, FILE_MODE, hasCode, isMissing, withFile } from '../disk.js';
 import { idOf, type Owner, randomId } from '../format/layout.js';
 
@@ -82,7 +83,7 @@ function connect(path: string): Promise<void> {
 /** macOS and the BSDs also refuse when a paused owner's queue is full, so there a refusal needs a second sign. */
 function mayBePaused(owner: Owner | undefined): boolean {
   if (process.platform === 'linux' || process.platform === 'win32' || owner?.host !== os.hostname()) return false;
-  if (owner.pid === process.pid || owner.startedAt < Date.now() - os.uptime() * 1000) return false;
+  if (owner.pid === process.pid || owner.startedAt < wallClock() - os.uptime() * 1000) return false;
   try {
     return process.kill(owner.pid, 0);
   } catch {

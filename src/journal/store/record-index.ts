@@ -1,9 +1,8 @@
-import { type Bytes, detach } from '../../commands/bytes.js';
-import { keysOf, replacesValue } from '../../commands/operation.js';
-import type { Body } from '../format/line.js';
-import { type Draft, firstValueDeadline } from '../format/record.js';
+import type { Bytes } from '../../commands/bytes.js';
 import { Deque } from './deque.js';
-import type { Segment } from './segment.js';
+import type { Entry } from './segment.js';
+
+export { Entry } from './segment.js';
 
 /** Growing one Map of a million keys would hold the event loop for as long as it takes to rehash them all. */
 const KEY_SHARDS = 128;
@@ -13,52 +12,6 @@ function shardOf(key: Bytes): number {
   let hash = 0;
   for (let index = key.length - 1; index >= 0; index -= step) hash = (hash * 31 + key.charCodeAt(index)) | 0;
   return hash & (KEY_SHARDS - 1);
-}
-
-function writtenKeys({ operations }: Draft): Bytes | Bytes[] {
-  const [first] = operations;
-  if (first && operations.length === 1) {
-    const keys = keysOf(first);
-    if (keys.length === 1) return detach(first.key);
-  }
-  const keys = [...new Set(operations.flatMap(keysOf))].map(detach);
-  return keys.length === 1 && keys[0] !== undefined ? keys[0] : keys;
-}
-
-/** All that memory holds of a pending record. */
-export class Entry {
-  readonly seq: number;
-  readonly slot: number;
-  readonly at: number;
-  readonly keys: Bytes | Bytes[];
-  /** It writes one key, whose earlier records no longer matter to a reader. */
-  readonly replaces: boolean;
-  /** When one of its values may be freed. */
-  deadline: number | undefined;
-  /** Its segment; its text until it is written; nothing once it has left the index. */
-  place: Segment | Body | undefined;
-  offset = 0;
-  length: number;
-  /** For each of `keys`, the entry before this one that writes it. That one may have left the index since. */
-  earlier: Entry | (Entry | undefined)[] | undefined = undefined;
-
-  constructor(draft: Draft, seq: number, length: number) {
-    this.seq = seq;
-    this.slot = draft.slot;
-    this.at = draft.at;
-    this.keys = writtenKeys(draft);
-    this.replaces = typeof this.keys === 'string' && draft.operations.some(replacesValue);
-    this.deadline = firstValueDeadline(draft);
-    this.length = length;
-  }
-
-  /** The latest entry before this one that writes the key and is still in the index. */
-  before(key: Bytes): Entry | undefined {
-    let entry: Entry | undefined = this;
-    do entry = Array.isArray(entry.earlier) ? entry.earlier[entry.keys.indexOf(key)] : entry.earlier;
-    while (entry && entry.place === undefined);
-    return entry;
-  }
 }
 
 /** The index of one origin's pending records, by slot and by key, each in order of seq. */

@@ -1,10 +1,12 @@
 import fs from 'node:fs';
 import { dirname } from 'node:path';
+import { type Bytes, detach } from '../../commands/bytes.js';
+import { keysOf, replacesValue } from '../../commands/operation.js';
 import { closeFile, installFile, isMissing, statFile, syncFile, syncFolder, writeAt } from '../disk.js';
 import { fileHeading } from '../format/layout.js';
-import { encodeLines } from '../format/line.js';
+import { type Body, encodeLines } from '../format/line.js';
+import { type Draft, firstValueDeadline } from '../format/record.js';
 import { Serial } from '../scheduling.js';
-import type { Entry } from './record-index.js';
 
 export const SEGMENT_HEADING = encodeLines([fileHeading('segment')]);
 
@@ -121,5 +123,51 @@ export class Segment {
   /** The last user closes the file. */
   async release(): Promise<void> {
     if (--this.#users === 0) await closeFile(this.fd);
+  }
+}
+
+function writtenKeys({ operations }: Draft): Bytes | Bytes[] {
+  const [first] = operations;
+  if (first && operations.length === 1) {
+    const keys = keysOf(first);
+    if (keys.length === 1) return detach(first.key);
+  }
+  const keys = [...new Set(operations.flatMap(keysOf))].map(detach);
+  return keys.length === 1 && keys[0] !== undefined ? keys[0] : keys;
+}
+
+/** All that memory holds of a pending record. */
+export class Entry {
+  readonly seq: number;
+  readonly slot: number;
+  readonly at: number;
+  readonly keys: Bytes | Bytes[];
+  /** It writes one key, whose earlier records no longer matter to a reader. */
+  readonly replaces: boolean;
+  /** When one of its values may be freed. */
+  deadline: number | undefined;
+  /** Its segment; its text until it is written; nothing once it has left the index. */
+  place: Segment | Body | undefined;
+  offset = 0;
+  length: number;
+  /** For each of `keys`, the entry before this one that writes it. That one may have left the index since. */
+  earlier: Entry | (Entry | undefined)[] | undefined = undefined;
+
+  constructor(draft: Draft, seq: number, length: number) {
+    this.seq = seq;
+    this.slot = draft.slot;
+    this.at = draft.at;
+    this.keys = writtenKeys(draft);
+    this.replaces = typeof this.keys === 'string' && draft.operations.some(replacesValue);
+    this.deadline = firstValueDeadline(draft);
+    this.length = length;
+  }
+
+  /** The latest entry before this one that writes the key and is still in the index. */
+  before(key: Bytes): Entry | undefined {
+    let entry: Entry | undefined = this;
+    do entry = Array.isArray(entry.earlier) ? entry.earlier[entry.keys.indexOf(key)] : entry.earlier;
+    while (entry && entry.place === undefined);
+    return entry;
   }
 }

@@ -1,5 +1,6 @@
-import { now } from '../../clock.js';
+import { now, wallClock } from '../../clock.js';
 import { forEachSliced } from '../../pacer.js';
+import { nextTurn } from '../../timers.js';
 import { encodeLines } from '../format/line.js';
 import { encodeRecord, firstValueDeadline, type JournalRecord, valueDeadline } from '../format/record.js';
 import type { Origin } from '../store/origin.js';
@@ -26,7 +27,7 @@ export class Expiry {
   }
 
   async sweep(origins: Origin[]): Promise<void> {
-    const time = Math.max(now(), Date.now());
+    const time = Math.max(now(), wallClock());
     this.#sweeps++;
     this.#allowance = Math.min(this.#allowance + ALLOWANCE_BYTES, ALLOWANCE_BYTES);
     const due = origins
@@ -69,7 +70,7 @@ export class Expiry {
 
 /** Also brings the segment's first deadline up to date, which drops leave too early. */
 async function overdueEntries(segment: Segment, time: number): Promise<Entry[]> {
-  await new Promise(setImmediate);
+  await nextTurn();
   const overdue: Entry[] = [];
   segment.firstDeadline = Number.POSITIVE_INFINITY;
   for (const entry of segment.entries) {

@@ -1,5 +1,5 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
 import { FallbackError, toError } from '../../errors.js';
+import { clearTimeout, nextTurn, queueMicrotask, setTimeout } from '../../timers.js';
 import { closedError, ioError } from '../disk.js';
 import { lineLength } from '../format/line.js';
 import { type Draft, encodeRecord } from '../format/record.js';
