@@ -1,7 +1,9 @@
 import { type SessionData, Store } from 'express-session';
 import { checkGroup, FALLBACK_RULES, type Rule, wholeNumber } from '../client/options/checks.js';
+import { wallClock } from '../clock.js';
 import { toBytes } from '../commands/bytes.js';
 import { FallbackError, quote } from '../errors.js';
+import { nextTick } from '../timers.js';
 import { type Client, checkClient, clearUnder, entriesUnder, keysUnder, store } from './key-space.js';
 
 export interface SessionStoreOptions {
@@ -32,8 +34,8 @@ const RULES: Record<keyof Settings, Rule> = {
 /** The callback runs outside the promise, so that what it throws is not taken for a failure of the store. */
 function answer<Result>(work: Promise<Result>, callback: Callback<Result> = () => {}): void {
   work.then(
-    (result) => process.nextTick(callback, null, result),
-    (error) => process.nextTick(callback, error),
+    (result) => nextTick(callback, null, result),
+    (error) => nextTick(callback, error),
   );
 }
 
@@ -104,7 +106,7 @@ export class SessionStore extends Store {
   }
 
   #timeLeft({ cookie }: SessionData): number {
-    return cookie?.expires ? new Date(cookie.expires).getTime() - Date.now() : this.#maxAge;
+    return cookie?.expires ? new Date(cookie.expires).getTime() - wallClock() : this.#maxAge;
   }
 
   /** Neither the id nor the parser's message, which quotes the text, may reach a log. */

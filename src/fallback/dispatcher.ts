@@ -1,4 +1,3 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { now } from '../clock.js';
 import type { Reply } from '../commands/reply.js';
 import { closedError, type Request, type Source } from '../commands/request.js';
@@ -7,8 +6,10 @@ import { Memory } from '../local/memory.js';
 import { forEachSliced } from '../pacer.js';
 import { Deadlines } from '../routing/deadlines.js';
 import { Router, type Tiers } from '../routing/router.js';
+import type { Node } from '../routing/topology/node.js';
 import { Topology } from '../routing/topology/topology.js';
 import { atMost, within } from '../stopwatch.js';
+import { clearInterval, setImmediate, setInterval, sleep } from '../timers.js';
 import type { Emit, SlotState } from './events.js';
 import { OutageCoordinator } from './outage-coordinator.js';
 import { Remember } from './remembering/remember.js';
@@ -129,6 +130,8 @@ export class Dispatcher implements Tiers {
     this.#remember?.beforeSend(request);
     if (request.attachment !== undefined) this.fallback?.receipts?.issue(request);
   }
+
+  afterSend(_request: Request, _node: Node): void {}
 
   onLanded(request: Request): void {
     this.fallback?.receipts?.release(request);

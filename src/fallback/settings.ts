@@ -13,6 +13,8 @@ export interface FallbackSettings {
   readonly inDoubt: 'reject' | 'dedupe';
   readonly conflict: ConflictWinner | ((conflict: Conflict) => ConflictWinner);
   readonly waitForReplicas: number;
+  /** Whether a command that needs Redis waits out a short break. */
+  readonly waitsForRedis?: boolean;
   readonly localValueBytes: number;
   readonly baseValueBytes: number;
 }
@@ -24,6 +26,8 @@ export interface MemorySettings {
   readonly maxAge: number;
   readonly serveReads: boolean;
   readonly track: boolean;
+  /** Keys that start with one of these are tracked even without `track`. Session stores add theirs. */
+  readonly trackedPrefixes?: Set<string>;
   readonly refill: boolean;
 }
 

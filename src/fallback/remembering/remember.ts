@@ -3,6 +3,7 @@ import { type Bytes, detachValues } from '../../commands/bytes.js';
 import type { Reply } from '../../commands/reply.js';
 import { ignore, type Request, type Source } from '../../commands/request.js';
 import { isExclusive } from '../../commands/table.js';
+import { isError } from '../../errors.js';
 import { type Context, execute, type LocalCommand, localCommand } from '../../local/commands/table.js';
 import { Entry } from '../../local/entry.js';
 import type { Memory } from '../../local/memory.js';
@@ -73,7 +74,7 @@ export class Remember {
       return;
     }
     const command = localCommandOf(spec);
-    if (reply instanceof Error) {
+    if (isError(reply)) {
       if (request.write || command) this.#forget(request);
     } else if (command?.learn !== undefined && request.severalKeys === undefined) {
       this.#learnKey(command, key, args, reply, link, request);

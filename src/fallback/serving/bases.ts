@@ -4,7 +4,7 @@ import { isFinalReply } from '../../commands/failure.js';
 import { keysOf, replacesValue, type Snapshot } from '../../commands/operation.js';
 import { Request } from '../../commands/request.js';
 import { scriptOf } from '../../commands/script.js';
-import { toError } from '../../errors.js';
+import { isError, toError } from '../../errors.js';
 import type { JournalRecord } from '../../journal/format/record.js';
 import { applyOperation } from '../../local/commands/table.js';
 import { Entry } from '../../local/entry.js';
@@ -88,6 +88,11 @@ export class Bases {
     entry.trackingLink = 0;
   }
 
+  /** The key's pending writes have changed, so what was built from them is out of date. */
+  forget(key: Bytes): void {
+    this.#parts.memory.forget(key);
+  }
+
   /** The entry, if it can be had at once. `blind` says that the old value does not matter. */
   peek(key: Bytes, slot: number, blind: boolean, askSource: boolean): Entry | undefined {
     const { memory, backlog } = this.#parts;
@@ -152,7 +157,7 @@ export class Bases {
     const request = Request.script(READ_BASE, [key, ...names], [`${this.#parts.maxBytes}`], slot);
     // Whatever stops the source from answering, the tiers below it still can.
     const reply = await this.#parts.router.ask(node, request).catch(toError);
-    if (reply instanceof Error) return isFinalReply(reply) ? null : undefined;
+    if (isError(reply)) return isFinalReply(reply) ? null : undefined;
     if (!Array.isArray(reply)) return null;
     const [type, ttl, items, marks] = reply as [Snapshot['type'], number, Bytes[], Bytes[]];
     const entry = fromSnapshot({ key, type, items, deadline: ttl < 0 ? undefined : askedAt + Number(ttl) });

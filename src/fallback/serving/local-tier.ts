@@ -1,7 +1,7 @@
 import { now } from '../../clock.js';
 import { isFinalReply } from '../../commands/failure.js';
 import { closedError, Request } from '../../commands/request.js';
-import { FallbackError, toError } from '../../errors.js';
+import { FallbackError, isError, toError } from '../../errors.js';
 import type { Entry } from '../../local/entry.js';
 import { Pacer } from '../../pacer.js';
 import { Queue } from '../../queue.js';
@@ -9,6 +9,7 @@ import type { Router } from '../../routing/router.js';
 import { type Node, queueFullError } from '../../routing/topology/node.js';
 import type { Topology } from '../../routing/topology/topology.js';
 import { describeSlotOutage, nameSlot } from '../../routing/topology/unavailable.js';
+import { clearTimeout, setTimeout } from '../../timers.js';
 import { refusalOf } from '../local-support.js';
 import { RESYNCING, type SlotStates } from '../states/slot-states.js';
 import { isBlind, type RunParts, runLocally } from './local-run.js';
@@ -38,6 +39,7 @@ export interface LocalTierParts extends Omit<RunParts, 'slotError'> {
   topology: Topology;
   router: Router;
   states: SlotStates;
+  waitsForRedis?: boolean;
   /** A caller is waiting for the slot's replay. */
   hurry(slot: number): void;
 }
@@ -237,7 +239,7 @@ export class LocalTier {
     ).catch(toError);
     line.loading = false;
     if (this.#lines[slot] !== line) return;
-    if (entries instanceof Error) {
+    if (isError(entries)) {
       request.fail(entries);
     } else if (version() === began && !request.settled && !this.#outdated(entries, wanted)) {
       this.#run(request, line, entries);

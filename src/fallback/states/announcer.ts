@@ -1,4 +1,5 @@
 import type { Topology } from '../../routing/topology/topology.js';
+import { clearTimeout, nextTick, setTimeout } from '../../timers.js';
 import type { Emit } from '../events.js';
 
 type Name = 'degraded' | 'resyncing' | 'recovered';
@@ -38,7 +39,7 @@ export class Announcer {
     else this.#groups.push({ name, node, cause, urgent, slots: new Set([slot]) });
     if (this.#scheduled) return;
     this.#scheduled = true;
-    process.nextTick(() => this.#release());
+    nextTick(() => this.#release());
   }
 
   #release(): void {
