@@ -45,7 +45,7 @@ const CURSORS = new Set(names('hscan sscan zscan'));
 /** Writes that leave the same data when they run twice. */
 const REPEATABLE = new Map<string, Rule>([
   ...always('setex psetex mset del unlink getex persist expire pexpire expireat pexpireat'),
-  ...always('hset hmset hdel sadd srem zrem zremrangebyscore script'),
+  ...always('hset hmset hdel sadd srem zrem zremrangebyscore zremrangebylex pfadd script'),
   ['set', (args) => !hasWord(args, 2, 'nx') && !hasWord(args, 2, 'get')],
   ['zadd', (args) => !hasWord(args.slice(0, 7), 1, 'incr')],
 ]);

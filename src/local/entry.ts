@@ -7,7 +7,7 @@ export type Collection = HashValue | ListValue | SetValue | SortedSetValue;
 export type EntryType = 'unknown' | 'none' | 'string' | 'hash' | 'list' | 'set' | 'zset';
 
 /** The object, its two boxed times, its key's header and its slot in the memory tier. */
-const ENTRY_OVERHEAD = 120 + 32 + STRING_OVERHEAD + SLOT_OVERHEAD;
+const ENTRY_OVERHEAD = 136 + 32 + STRING_OVERHEAD + SLOT_OVERHEAD;
 
 /** What is known of one key. */
 export class Entry {
@@ -20,6 +20,13 @@ export class Entry {
   estimated = false;
   /** The deadline holds only if a guess was right, so its passing does not prove that the key is gone. */
   deadlineEstimated = false;
+  /** A pending write set the deadline. Any other came from Redis, where someone may have renewed it since. */
+  deadlinePending = false;
+  /**
+   * Beside a part that came from Redis: what the pending writes alone make of the key. That is what Redis would hold
+   * had it evicted the key, so it answers a lenient read that the part cannot.
+   */
+  ifEvicted: Entry | undefined = undefined;
 
   /** When the oldest part of this knowledge came from Redis. */
   learnedAt = 0;
@@ -88,7 +95,7 @@ export class Entry {
   get size(): number {
     const value = this.value;
     const valueSize = typeof value === 'string' ? STRING_OVERHEAD + value.length : (value?.size ?? 0);
-    return ENTRY_OVERHEAD + this.key.length + valueSize;
+    return ENTRY_OVERHEAD + this.key.length + valueSize + (this.ifEvicted?.size ?? 0);
   }
 
   /** Replaces all that is known, with certainty. */
@@ -97,6 +104,16 @@ export class Entry {
     this.deadline = deadline;
     this.estimated = false;
     this.deadlineEstimated = false;
+    this.deadlinePending = false;
+    this.ifEvicted = undefined;
+  }
+
+  /** Says that all that is held came from Redis, or has reached it. Pending writes go on top from here. */
+  settle(): void {
+    const value = this.value;
+    const isPart = typeof value === 'object' && value !== null && !value.whole && value.count > 0;
+    this.ifEvicted = isPart ? new Entry(this.key) : undefined;
+    this.deadlinePending = false;
   }
 
   /** Back to knowing nothing. */
@@ -112,8 +129,8 @@ export class Entry {
   /** Frees the value if its deadline has passed, and says whether it had. */
   expire(now: number): boolean {
     if (!(this.deadline <= now)) return false;
-    if (this.deadlineEstimated) this.reset();
-    else this.markAbsent();
+    if (this.deadlinePending && !this.deadlineEstimated) this.markAbsent();
+    else this.reset();
     return true;
   }
 

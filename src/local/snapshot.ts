@@ -13,7 +13,7 @@ function certainItems(value: Collection): Bytes[] {
   for (const [member, item] of value.items) {
     if (!value.knows(member)) continue;
     items.push(member);
-    if (item !== true) items.push(typeof item === 'number' ? formatScore(item) : item);
+    if (item !== true) items.push(typeof item === 'number' ? formatScore(item, undefined) : item);
   }
   return items;
 }
@@ -58,5 +58,6 @@ export function fromSnapshot(snapshot: Snapshot): Entry {
   if (snapshot.type === 'none') entry.markAbsent();
   else entry.hold(toValue(snapshot), snapshot.deadline ?? Infinity);
   entry.dropIfEmpty();
+  entry.settle();
   return entry;
 }

@@ -13,7 +13,7 @@ const runs = (numRuns) => ({ seed: 7, numRuns });
 const redis = useReferenceRedis();
 
 async function expectSameReplies(commands, strict = false) {
-  const local = new LocalTier(KEYS);
+  const local = new LocalTier(KEYS, redis.server);
   const replies = await redis(commands);
   commands.forEach((command, index) => {
     if (command === SKIP) {
@@ -102,7 +102,11 @@ describe('the local tier, beside a real Redis', () => {
         (members, queries) =>
           expectSameReplies([
             ['zadd', 'k', ...members.flatMap((name) => ['0', name])],
-            ...queries.map(([min, max, rest]) => ['zrange', 'k', min, max, 'BYLEX', ...rest.flat()]),
+            ...queries.flatMap(([min, max, rest], index) => [
+              ['zrange', 'k', min, max, 'BYLEX', ...rest.flat()],
+              [index % 2 ? 'zrangebylex' : 'zrevrangebylex', 'k', min, max, ...rest.flat()],
+              [index % 3 === 2 ? 'zremrangebylex' : 'zlexcount', 'k', min, max],
+            ]),
           ]),
       ),
       runs(300),

@@ -41,7 +41,7 @@ describe('journaled operations', () => {
   const histories = fc.tuple(commandSequences(KEYS), fc.subarray(KEYS), fc.array(fc.nat(5), { minLength: 1 }));
 
   function live([commands, absent, rolls], afterEach = () => {}) {
-    const local = new LocalTier(absent);
+    const local = new LocalTier(absent, redis.server);
     commands.forEach((command, index) => {
       const roll = rolls[index % rolls.length];
       if (roll === 5) local.skip(1_000_000);
@@ -55,7 +55,7 @@ describe('journaled operations', () => {
     fc.assert(
       fc.property(histories, (history) => {
         const local = live(history);
-        const rebuilt = new LocalTier(history[1]);
+        const rebuilt = new LocalTier(history[1], redis.server);
         rebuilt.redo(JSON.parse(JSON.stringify(local.journal)));
         rebuilt.now = local.now;
         for (const key of KEYS) expect(rebuilt.knowledge(key)).toEqual(local.knowledge(key));
@@ -80,7 +80,7 @@ describe('journaled operations', () => {
     const probes = KEYS.flatMap(probesOf);
     await fc.assert(
       fc.asyncProperty(commandSequences(KEYS), async (commands) => {
-        const local = new LocalTier(KEYS);
+        const local = new LocalTier(KEYS, redis.server);
         for (const command of commands) local.run(command);
         const replies = await redis([...local.journal.map(toRedisCommand), ...probes]);
         expect(replies.slice(0, -probes.length).filter((reply) => reply instanceof Error)).toEqual([]);
@@ -94,7 +94,7 @@ describe('journaled operations', () => {
     const probes = KEYS.flatMap(probesOf).filter(([name]) => name !== 'pttl');
     await fc.assert(
       fc.asyncProperty(commandSequences(KEYS), commandSequences(KEYS), async (earlier, commands) => {
-        const [base, local] = [new LocalTier(KEYS), new LocalTier()];
+        const [base, local] = [new LocalTier(KEYS, redis.server), new LocalTier([], redis.server)];
         for (const command of earlier) base.run(command);
         for (const command of commands) local.run(command);
         base.redo(local.journal);
@@ -111,7 +111,7 @@ describe('journaled operations', () => {
     let answered = 0;
     await fc.assert(
       fc.asyncProperty(fc.array(sequences(12), { maxLength: 6 }), sequences(15), async (earlier, commands) => {
-        const local = new LocalTier();
+        const local = new LocalTier([], redis.server);
         for (const command of commands) local.run(command);
         const replies = await redis([...earlier.flat(), ...local.journal.map(toRedisCommand), ...probes]);
         answered += expectSound(local, probes, replies.slice(-probes.length));
@@ -131,7 +131,7 @@ describe('journaled operations', () => {
           const snapshot = toSnapshot(entry);
           if (entry.whole && entry.deadlineKnown) expect(snapshot).toBeDefined();
           if (snapshot === undefined) continue;
-          const restored = new LocalTier();
+          const restored = new LocalTier([], redis.server);
           restored.now = local.now;
           restored.entries.set(entry.key, fromSnapshot(JSON.parse(JSON.stringify(snapshot))));
           expect(restored.entry(entry.key).hasEstimates).toBe(false);
@@ -159,7 +159,7 @@ describe('learning from Redis', () => {
           ...probesOf(command[1]),
         ]);
         const replies = await redis(script);
-        const local = new LocalTier();
+        const local = new LocalTier([], redis.server);
         const stride = script.length / commands.length;
         commands.forEach((command, index) => {
           const [, reply, , ...answers] = replies.slice(index * stride, (index + 1) * stride);
@@ -180,7 +180,7 @@ describe('learning from Redis', () => {
     await fc.assert(
       fc.asyncProperty(sequences, fc.array(fc.boolean(), { minLength: 2 }), async (commands, seen) => {
         const replies = await redis(commands);
-        const local = new LocalTier(KEYS);
+        const local = new LocalTier(KEYS, redis.server);
         commands.forEach((command, index) => {
           const { write } = localCommand(command[0]);
           if (replies[index] instanceof Error || (write && !seen[index % seen.length])) return;

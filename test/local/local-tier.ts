@@ -11,9 +11,11 @@ export class LocalTier {
   wallOffset = 0;
   entries = new Map();
   journal = [];
+  server;
 
   /** The keys given are known to be absent, and all others are unknown. */
-  constructor(absentKeys = []) {
+  constructor(absentKeys = [], server = undefined) {
+    this.server = server;
     for (const key of absentKeys) this.entry(toBytes(key)).markAbsent();
   }
 
@@ -24,10 +26,10 @@ export class LocalTier {
 
   /** Gives the reply, Redis's error or UNKNOWN. */
   run([name, ...args], strict = false) {
-    const { now, wallOffset, entry } = this;
+    const { now, wallOffset, entry, server } = this;
     const operations = [];
     try {
-      return execute(localCommand(name), args.map(toBytes), { now, wallOffset, strict, entry, operations });
+      return execute(localCommand(name), args.map(toBytes), { now, wallOffset, strict, entry, operations, server });
     } catch (error) {
       if (error instanceof UnknownKey) return UNKNOWN;
       if (isReplyError(error)) return error;

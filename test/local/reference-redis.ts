@@ -3,11 +3,17 @@ import { afterAll, beforeAll } from 'vitest';
 import { type LocalNode, startServer } from '../../scripts/cluster/index.js';
 import { toBytes, toText } from '../../src/commands/bytes.js';
 import { replyError } from '../../src/commands/reply.js';
+import { parseServer } from '../../src/commands/server.js';
 
 const BRING_DEADLINES_FORWARD = `
 for _, key in ipairs(redis.call('keys', '*')) do
-  local deadline = redis.call('pexpiretime', key)
-  if deadline > 0 then redis.call('pexpireat', key, string.format('%.0f', deadline - ARGV[1])) end
+  local function sooner(left) return string.format('%.0f', math.max(0, left - ARGV[1])) end
+  for _, field in ipairs(redis.call('type', key).ok == 'hash' and redis.call('hkeys', key) or {}) do
+    local left = redis.pcall('hpttl', key, 'FIELDS', 1, field)[1]
+    if left and left > 0 then redis.call('hpexpire', key, sooner(left), 'FIELDS', 1, field) end
+  end
+  local left = redis.call('pttl', key)
+  if left > 0 then redis.call('pexpire', key, sooner(left)) end
 end`;
 
 /** The command that does to Redis what `LocalTier.skip` does to the local tier. */
@@ -38,7 +44,7 @@ function parse(text, start) {
 }
 
 /**
- * A real server for the file's tests, and a function that empties it and runs commands on it.
+ * A real server for the file's tests, and a function that empties it and runs commands on it. Its `server` says which.
  * A bare socket is used because ioredis reshapes replies, rounds large integers and rewrites some arguments.
  */
 export function useReferenceRedis() {
@@ -47,12 +53,13 @@ export function useReferenceRedis() {
   beforeAll(async () => {
     server = await startServer({ persistence: false });
     socket = connect({ host: server.host, port: server.port, noDelay: true }).setEncoding('latin1');
+    run.server = parseServer((await run([['hello']]))[0]);
   });
   afterAll(async () => {
     socket?.destroy();
     await server?.stop();
   });
-  return (commands, protocol = 2) => {
+  const run = (commands, protocol = 2) => {
     const all = [['hello', String(protocol)], ['flushall'], ...commands];
     const bulk = (bytes) => `$${bytes.length}\r\n${bytes}\r\n`;
     socket.write(all.map((words) => `*${words.length}\r\n${words.map(toBytes).map(bulk).join('')}`).join(''), 'latin1');
@@ -71,4 +78,6 @@ export function useReferenceRedis() {
       });
     });
   };
+  run.server = undefined;
+  return run;
 }

@@ -74,6 +74,7 @@ const bound = mostly(
   ),
   fc.oneof(float, one('(', '((1')),
 );
+const lexRange = one(['-', '+'], ['-', '+'], ['+', '-'], ['a', '+']);
 const limit = maybe(row('LIMIT', index, index));
 const withScores = maybe(one('WITHSCORES', 'withscores'));
 const span = fc.oneof(row('0', '-1'), row(index, index));
@@ -154,6 +155,10 @@ function commandsOf(family: Family, key: Part, multiKey: boolean): Part[] {
         row(one('zrem', 'zmscore'), key, several(member)),
         fc.oneof(row(one('zscore', 'zrank', 'zrevrank'), key, member), row('zcard', key)),
         row(one('zcount', 'zremrangebyscore'), key, bound, bound),
+        row('zremrangebyrank', key, index, index),
+        row(one('zlexcount', 'zremrangebylex'), key, lexRange),
+        row(one('zrangebylex', 'zrevrangebylex'), key, lexRange, limit),
+        row(one('zrank', 'zrevrank'), key, member, one('WITHSCORE', 'withscore', 'WITHSCORES')),
         row(one('zpopmin', 'zpopmax'), key, maybe(index)),
         row(one('zrange', 'zrevrange'), key, span, withScores, mostly(flags('REV'), limit)),
         row(one('zrangebyscore', 'zrevrangebyscore'), key, bound, bound, withScores, limit),
@@ -184,7 +189,8 @@ function damage(command: Command, roll: number): Command {
  * Sequences of every command of the local tier, with bad arguments, wrong types, binary data and numeric edges.
  *
  * No reply depends on timing, once normalised, if both sides finish within four seconds of each other: deadlines are
- * past or at least 1,000 s away, and never tie. BYLEX is left out, as it is defined only when all scores are equal.
+ * past or at least 1,000 s away, and never tie. Ranges by member take all or nothing, as others are defined only
+ * when all scores are equal.
  */
 export function commandSequences(keys: Argument[], options: SequenceOptions = {}): fc.Arbitrary<Command[]> {
   const { maxLength = 40, oneTypePerKey = false, multiKey = true } = options;

@@ -8,6 +8,7 @@ import {
   transformReply,
 } from '../../connection/dialing/ioredis-internals.js';
 import { MapReply, type ReplyFormat, toDouble } from '../../connection/resp/reply-parser.js';
+import { isError } from '../../errors.js';
 
 export interface ShapeSettings extends ReplyFormat {
   /** The protocol that the connections agreed on. */
@@ -52,7 +53,7 @@ export class ReplyShaper implements Shaper {
     return parts.map((part, index) => {
       const reply = replies[index] as Reply;
       const shaper = part.shaper ?? this;
-      return reply instanceof Error ? shaper.error(part, reply) : shaper.reply(part, reply, ascii);
+      return isError(reply) ? shaper.error(part, reply) : shaper.reply(part, reply, ascii);
     });
   }
 

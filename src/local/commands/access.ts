@@ -53,7 +53,25 @@ export function readWhole<Value extends Collection>(
   kind: Kind<Value>,
 ): Value | undefined {
   requireKnown(context, entry, entry.value instanceof kind ? entry.whole : entry.exists !== undefined);
-  return entry.visible ? collectionOf(entry, kind) : undefined;
+  return entry.visible && collectionOf(entry, kind) ? withoutPart(entry, kind) : undefined;
+}
+
+/** A part that came from Redis must not pass for the whole, so the key is read as if Redis had evicted it. */
+export function withoutPart<Value extends Collection>(entry: Entry, kind: Kind<Value>): Value | undefined {
+  const { value } = entry.ifEvicted ?? entry;
+  return value instanceof kind && value.count > 0 ? value : undefined;
+}
+
+/** For a command whose answer depends on several members. */
+export function readMembers<Value extends Keyed>(
+  context: Context,
+  entry: Entry,
+  kind: Kind<Value>,
+  members: Bytes[],
+): Value | undefined {
+  for (const member of members) readMember(context, entry, kind, member);
+  const held = collectionOf(entry, kind);
+  return members.every((member) => held?.knows(member)) ? held : withoutPart(entry, kind);
 }
 
 /** For a command whose answer depends on one member. */

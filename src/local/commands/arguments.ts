@@ -1,5 +1,6 @@
-import type { Bytes } from '../../commands/bytes.js';
+import { type Bytes, toText } from '../../commands/bytes.js';
 import { replyError } from '../../commands/reply.js';
+import { has, type Server } from '../../commands/server.js';
 
 /** A signed 64-bit integer. It is a bigint only when a number cannot hold it. */
 export type Integer = number | bigint;
@@ -30,6 +31,19 @@ export function syntaxError(): Error {
 
 export function arityError(name: string): Error {
   return replyError(`ERR wrong number of arguments for '${name}' command`);
+}
+
+const MAX_ECHO = 128;
+
+export function unknownCommandError(name: string, args: readonly Bytes[], server: Server | undefined): Error {
+  const [quote, separator] = has(server, 'redis70') ? ["'", ' '] : ['`', ', '];
+  let echo = '';
+  for (const arg of args) {
+    if (echo.length >= MAX_ECHO) break;
+    echo += quote + beforeZeroByte(arg).slice(0, MAX_ECHO - echo.length) + quote + separator;
+  }
+  const shown = toText(echo).replace(/[\r\n]/g, ' ');
+  return replyError(`ERR unknown command ${quote}${name}${quote}, with args beginning with: ${shown}`);
 }
 
 export function narrow(value: bigint): Integer {

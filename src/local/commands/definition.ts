@@ -1,11 +1,12 @@
 import type { Bytes } from '../../commands/bytes.js';
 import type { Operation } from '../../commands/operation.js';
 import type { Reply } from '../../commands/reply.js';
+import type { Feature, Server } from '../../commands/server.js';
 import type { Entry } from '../entry.js';
 
 export interface Context {
   now: number;
-  /** `Date.now() - now`. An absolute time given by the caller, less this, is a deadline. */
+  /** `wallClock() - now`. An absolute time given by the caller, less this, is a deadline. */
   wallOffset: number;
   /** Refuse to answer from what is unknown, rather than take it to be absent. */
   strict: boolean;
@@ -13,6 +14,8 @@ export interface Context {
   entry(key: Bytes): Entry;
   /** Receives what has to be journaled. */
   operations: Operation[];
+  /** The server that the local tier stands in for, if it was ever seen. */
+  server?: Server | undefined;
 }
 
 /** Thrown when a strict command depends on something unknown. It is not an Error, so it captures no stack. */
@@ -32,6 +35,10 @@ export type Learn = (entry: Entry, args: Bytes[], reply: Reply, sentAt: number, 
 export interface Definition {
   /** As COMMAND INFO gives it: the name counts, and a negative number is a minimum. */
   arity: number;
+  /** A server without this feature lacks the command. */
+  since?: Feature;
+  /** A server without the feature has this other arity. */
+  olderArity?: [Feature, number];
   /** The manual's words for what the command does on a degraded slot. */
   behaviour: string;
   /** The manual's words for how it replays. Every write has them, and no read does. */

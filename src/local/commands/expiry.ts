@@ -57,6 +57,7 @@ export function moveDeadline(entry: Entry, { args: flags, deadline = Infinity }:
   if (entry.value === null || !flagsAllow(flags, entry, deadline)) return;
   entry.deadlineEstimated = flags.length > 0 && !entry.deadlineKnown;
   entry.deadline = deadline;
+  entry.deadlinePending = true;
 }
 
 /** Gives the key a deadline, or none if it is Infinity. */

@@ -2,7 +2,7 @@ import type { Bytes } from '../../commands/bytes.js';
 import { type Reply, replyError } from '../../commands/reply.js';
 import { addLongDoubles, parseLongDouble } from '../numbers/long-double.js';
 import { HashValue } from '../values/members.js';
-import { collectionOf, find, readMember, readWhole } from './access.js';
+import { collectionOf, find, readMember, readMembers, readWhole } from './access.js';
 import { addIntegers, argument, arityError, parseInteger } from './arguments.js';
 import type { Context, Definition, Definitions, Learn, Run } from './definition.js';
 import {
@@ -38,8 +38,8 @@ const setFieldIfAbsent: Step<void> = (entry, [field = '', value = '']) => {
   if (!hash.items.has(field)) hash.put(field, value, !hash.knows(field));
 };
 
-function readField(context: Context, args: Bytes[], index = 1): Bytes | null {
-  const field = argument(args, index);
+function readField(context: Context, args: Bytes[]): Bytes | null {
+  const field = argument(args, 1);
   return readMember(context, find(context, args), HashValue, field)?.items.get(field) ?? null;
 }
 
@@ -157,7 +157,11 @@ export const hashCommands: Definitions = {
   hmget: {
     arity: -3,
     behaviour: 'Needs each field.',
-    run: (args, context) => args.slice(1).map((_, index) => readField(context, args, index + 1)),
+    run(args, context) {
+      const fields = args.slice(1);
+      const hash = readMembers(context, find(context, args), HashValue, fields);
+      return fields.map((field) => hash?.items.get(field) ?? null);
+    },
     learn: learnFields,
   },
   hexists: { arity: 3, behaviour: FIELD, run: hexists, learn: learnHexists },

@@ -30,6 +30,7 @@ function parseExpireFlags(args: Bytes[]): Bytes[] {
 function expire(name: string, form: TimeForm): Definition {
   return {
     arity: -3,
+    olderArity: ['redis70', 3],
     behaviour: 'Blind, and kept even for an unknown key. With NX, XX, GT or LT it needs the deadline.',
     replay: 'PEXPIRE with the time remaining and the same flags; DEL for a time in the past',
     fixesDeadline: (args) => args.length === 2,
@@ -62,6 +63,7 @@ function timeToLive(form: TimeForm): Definition {
   const unit = unitOf(form);
   return {
     arity: 2,
+    since: isAbsolute(form) ? 'redis70' : undefined,
     behaviour: 'Needs the deadline.',
     run(args, context) {
       const entry = find(context, args);

@@ -1,6 +1,6 @@
 import type { Bytes } from '../../commands/bytes.js';
 import { SetValue } from '../values/members.js';
-import { find, readMember, readWhole } from './access.js';
+import { find, readMember, readMembers, readWhole } from './access.js';
 import { argument } from './arguments.js';
 import type { Context, Definitions, Run } from './definition.js';
 import {
@@ -58,7 +58,12 @@ export const setCommands: Definitions = {
   smismember: {
     arity: -3,
     behaviour: 'Needs each member.',
-    run: (args, context) => args.slice(1).map((member) => isMember(context, args, member)),
+    since: 'redis62',
+    run(args, context) {
+      const members = args.slice(1);
+      const set = readMembers(context, find(context, args), SetValue, members);
+      return members.map((member) => (set?.items.has(member) ? 1 : 0));
+    },
     learn: learnMembership,
   },
   scard: { arity: 2, behaviour: WHOLE, run: scard, learn: verifyingExtent(scard) },

@@ -85,7 +85,7 @@ export function performAddition(context: Context, name: 'zadd' | 'zincrby', args
       if (score === undefined) return null;
       if (name === 'zincrby') perform(context, entry, name, pairs, incrementScore);
       else perform(context, entry, name, [...flags, ...pairs], addScores);
-      return formatScore(score);
+      return formatScore(score, context.server);
     }
     // Without NX or CH a reply of 0 does not tell the caller that nothing was done, so the write has to be kept.
     const replyTells = flags.has('NX') || flags.has('CH');

@@ -5,7 +5,7 @@ import type { Scored } from '../values/rank-tree.js';
 import type { SortedSetValue } from '../values/sorted-set.js';
 import { argument, beforeZeroByte, keyword, parseIndex, type Span, spanOf, syntaxError } from './arguments.js';
 
-type Measure = 'rank' | 'score' | 'lex';
+export type Measure = 'rank' | 'score' | 'lex';
 /** Finds the ranks, in ascending order, that a range covers. */
 type Selector = (set: SortedSetValue) => Span;
 /** Holds for the items that lie before one end of a range. */
@@ -44,8 +44,10 @@ function between(min: Cut, max: Cut): Selector {
   };
 }
 
-export function parseScoreRange(min: Bytes, max: Bytes): Selector {
-  return between(scoreCut(min, false), scoreCut(max, true));
+export function parseRange(by: Measure, min: Bytes, max: Bytes): Selector {
+  if (by === 'rank') return byRank(parseIndex(min), parseIndex(max), false);
+  const cut = by === 'score' ? scoreCut : lexCut;
+  return between(cut(min, false), cut(max, true));
 }
 
 function byRank(first: number, last: number, reverse: boolean): Selector {
@@ -96,7 +98,6 @@ export function parseRangeQuery(args: Bytes[], form: RangeForm): RangeQuery {
   }
   const [, first = '', last = ''] = args;
   if (by === 'rank') return { by, reverse, withScores, select: byRank(parseIndex(first), parseIndex(last), reverse) };
-  const cut = by === 'score' ? scoreCut : lexCut;
-  const range = between(cut(reverse ? last : first, false), cut(reverse ? first : last, true));
+  const range = reverse ? parseRange(by, last, first) : parseRange(by, first, last);
   return { by, reverse, withScores, select: limited(range, offset, limit, reverse) };
 }

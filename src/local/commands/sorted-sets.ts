@@ -4,8 +4,8 @@ import type { Entry } from '../entry.js';
 import { formatScore, parseScore } from '../numbers/scores.js';
 import type { Scored } from '../values/rank-tree.js';
 import { SortedSetValue } from '../values/sorted-set.js';
-import { find, readMember, readWhole } from './access.js';
-import { argument, keyword, parsePopCount, syntaxError } from './arguments.js';
+import { find, readMember, readMembers, readWhole } from './access.js';
+import { argument, arityError, keyword, parsePopCount, syntaxError } from './arguments.js';
 import type { Context, Definition, Definitions, Run } from './definition.js';
 import {
   type Canonical,
@@ -22,8 +22,9 @@ import {
   verifyingExtent,
 } from './learn.js';
 import { addScores, incrementScore, isAdditionFlag, performAddition } from './sorted-set-addition.js';
-import { parseRangeQuery, parseScoreRange, type RangeForm } from './sorted-set-ranges.js';
-import { perform, performInChunks, redoing, removeMembers, type Step, sum, toShrink } from './steps.js';
+import { type Measure, parseRange, parseRangeQuery, type RangeForm } from './sorted-set-ranges.js';
+import { removingRange } from './sorted-set-removal.js';
+import { performInChunks, redoing, removeMembers, type Step, sum, toShrink } from './steps.js';
 
 const WHOLE = 'Needs the whole sorted set.';
 
@@ -35,15 +36,21 @@ function scoreOf(reply: Reply | undefined): number {
 const canonicalPairs: Canonical = (reply) =>
   itemsOf(reply).map((item, index) => (index % 2 === 0 ? item : scoreOf(item) || 0));
 
-function withScores(items: Scored[]): Bytes[] {
+const canonicalPairsOrRank: Canonical = (reply, args) => (Array.isArray(reply) ? canonicalPairs(reply, args) : reply);
+
+function withScores(items: Scored[], { server }: Context): Bytes[] {
   const pairs: Bytes[] = [];
-  for (const { member, score } of items) pairs.push(member, formatScore(score));
+  for (const { member, score } of items) pairs.push(member, formatScore(score, server));
   return pairs;
 }
 
+function scoreIn(set: SortedSetValue | undefined, member: Bytes, { server }: Context): Bytes | null {
+  const score = set?.items.get(member);
+  return score === undefined ? null : formatScore(score, server);
+}
+
 function readScore(context: Context, args: Bytes[], member: Bytes): Bytes | null {
-  const score = readMember(context, find(context, args), SortedSetValue, member)?.items.get(member);
-  return score === undefined ? null : formatScore(score);
+  return scoreIn(readMember(context, find(context, args), SortedSetValue, member), member, context);
 }
 
 function putScores(set: SortedSetValue, pairs: Bytes[], first: number): number {
@@ -55,18 +62,6 @@ function putScores(set: SortedSetValue, pairs: Bytes[], first: number): number {
 }
 
 const remove: Step<number> = (entry, members) => removeMembers(toShrink(entry, SortedSetValue), members);
-
-const removeByScore: Step<number> = (entry, args) => {
-  const select = parseScoreRange(argument(args, 0), argument(args, 1));
-  const set = toShrink(entry, SortedSetValue);
-  const items = set.slice(select(set));
-  for (const { member } of items) {
-    // A member with an estimated score may lie outside the range in Redis.
-    if (set.knows(member)) set.remove(member);
-    else set.drop(member);
-  }
-  return items.length;
-};
 
 function pop(highest: boolean): Definition {
   const run: Run = (args, context) => {
@@ -80,7 +75,7 @@ function pop(highest: boolean): Definition {
       : set.slice({ start: 0, end: count });
     const members = items.map((item) => item.member);
     performInChunks(context, entry, 'zrem', members, remove);
-    return withScores(items);
+    return withScores(items, context);
   };
   const repeat = repeating(run, canonicalPairs);
   return {
@@ -95,18 +90,22 @@ function pop(highest: boolean): Definition {
   };
 }
 
-function rank(reverse: boolean): Definition {
+function rank(name: string, reverse: boolean): Definition {
   const run: Run = (args, context) => {
+    if (args.length > 3) throw arityError(name);
+    if (args[2] !== undefined && keyword(args[2]) !== 'WITHSCORE') throw syntaxError();
     const member = argument(args, 1);
     if (readScore(context, args, member) === null) return null;
     const set = readWhole(context, find(context, args), SortedSetValue);
-    const position = set?.rank(member);
-    if (set === undefined || position === undefined) return null;
-    return reverse ? set.count - 1 - position : position;
+    const ascending = set?.rank(member);
+    if (set === undefined || ascending === undefined) return null;
+    const position = reverse ? set.count - 1 - ascending : ascending;
+    return args.length === 2 ? position : [position, scoreIn(set, member, context)];
   };
-  const verify = verifying(run);
+  const verify = verifying(run, canonicalPairsOrRank);
   return {
-    arity: 3,
+    arity: -3,
+    olderArity: ['redis72', 3],
     behaviour: 'Needs the whole sorted set, unless the member is known to be absent.',
     run,
     learn(entry, args, reply, sentAt, wallOffset) {
@@ -137,7 +136,7 @@ function range(form: RangeForm): Definition {
     const set = readWhole(context, find(context, args), SortedSetValue);
     const items = set?.slice(query.select(set)) ?? [];
     if (query.reverse) items.reverse();
-    return query.withScores ? withScores(items) : items.map((item) => item.member);
+    return query.withScores ? withScores(items, context) : items.map((item) => item.member);
   };
   const verifyMembers = verifying(run);
   const verifyPairs = verifying(run, canonicalPairs);
@@ -165,16 +164,16 @@ function learnNewScore(entry: Entry, args: Bytes[], reply: Reply, sentAt: number
 const zadd: Run = (args, context) => performAddition(context, 'zadd', args);
 const zcard: Run = (args, context) => readWhole(context, find(context, args), SortedSetValue)?.count ?? 0;
 
-const zcount: Run = (args, context) => {
-  const select = parseScoreRange(argument(args, 1), argument(args, 2));
-  const set = readWhole(context, find(context, args), SortedSetValue);
-  if (set === undefined) return 0;
-  const { start, end } = select(set);
-  return end - start;
-};
-
-const zremrangebyscore: Run = (args, context) =>
-  perform(context, find(context, args), 'zremrangebyscore', args.slice(1), removeByScore);
+function counting(by: Measure): Definition {
+  const run: Run = (args, context) => {
+    const select = parseRange(by, argument(args, 1), argument(args, 2));
+    const set = readWhole(context, find(context, args), SortedSetValue);
+    if (set === undefined) return 0;
+    const { start, end } = select(set);
+    return end - start;
+  };
+  return { arity: 4, behaviour: WHOLE, run, learn: verifying(run) };
+}
 
 const learnScores = readingMembers<number>(SortedSetValue, (reply) => (reply === null ? undefined : scoreOf(reply)));
 const learnPlainAddition = changingMembers(SortedSetValue, { first: 2, stride: 2 }, putScores);
@@ -211,14 +210,9 @@ export const sortedSetCommands: Definitions = {
     redo: redoing(remove),
     learn: changingMembers(SortedSetValue, EVERY_ARGUMENT, removeMembers),
   },
-  zremrangebyscore: {
-    arity: 4,
-    behaviour: 'Blind.',
-    replay: 'ZREMRANGEBYSCORE',
-    run: zremrangebyscore,
-    redo: redoing(removeByScore),
-    learn: repeating(zremrangebyscore),
-  },
+  zremrangebyscore: removingRange('score'),
+  zremrangebyrank: removingRange('rank'),
+  zremrangebylex: removingRange('lex'),
   zpopmin: pop(false),
   zpopmax: pop(true),
   zscore: {
@@ -230,15 +224,23 @@ export const sortedSetCommands: Definitions = {
   zmscore: {
     arity: -3,
     behaviour: 'Needs each member.',
-    run: (args, context) => args.slice(1).map((member) => readScore(context, args, member)),
+    since: 'redis62',
+    run(args, context) {
+      const members = args.slice(1);
+      const set = readMembers(context, find(context, args), SortedSetValue, members);
+      return members.map((member) => scoreIn(set, member, context));
+    },
     learn: learnScores,
   },
   zcard: { arity: 2, behaviour: WHOLE, run: zcard, learn: verifyingExtent(zcard) },
-  zcount: { arity: 4, behaviour: WHOLE, run: zcount, learn: verifying(zcount) },
-  zrank: rank(false),
-  zrevrank: rank(true),
+  zcount: counting('score'),
+  zlexcount: counting('lex'),
+  zrank: rank('zrank', false),
+  zrevrank: rank('zrevrank', true),
   zrange: range({}),
   zrevrange: range({ by: 'rank', reverse: true }),
   zrangebyscore: range({ by: 'score', reverse: false }),
   zrevrangebyscore: range({ by: 'score', reverse: true }),
+  zrangebylex: range({ by: 'lex', reverse: false }),
+  zrevrangebylex: range({ by: 'lex', reverse: true }),
 };

@@ -3,6 +3,7 @@
 
 import type { Bytes } from '../../commands/bytes.js';
 import { MAX_OPERATION_ARGS, type Operation } from '../../commands/operation.js';
+import { isReplyError } from '../../commands/reply.js';
 import { sha1 } from '../../commands/script.js';
 import type { Collection, Entry } from '../entry.js';
 import { collectionOf, type Keyed, type Kind } from './access.js';
@@ -10,6 +11,18 @@ import type { Context, Redo } from './definition.js';
 
 /** Changes a value and keeps its deadline. It throws Redis's error, if there is one, before it changes anything. */
 export type Step<Result> = (entry: Entry, args: Bytes[]) => Result;
+
+function take<Result>(step: Step<Result>, entry: Entry, args: Bytes[]): Result {
+  const result = step(entry, args);
+  entry.dropIfEmpty();
+  try {
+    if (entry.ifEvicted !== undefined) take(step, entry.ifEvicted, args);
+  } catch (error) {
+    // A sum can overflow from zero where it does not from the real value.
+    if (!isReplyError(error)) throw error;
+  }
+  return result;
+}
 
 export function perform<Result>(
   context: Context,
@@ -19,8 +32,7 @@ export function perform<Result>(
   step: Step<Result>,
 ): Result {
   const { key, deadline } = entry;
-  const result = step(entry, args);
-  entry.dropIfEmpty();
+  const result = take(step, entry, args);
   context.operations.push(Number.isFinite(deadline) ? { name, key, args, deadline } : { name, key, args });
   return result;
 }
@@ -49,8 +61,7 @@ export function sum(counts: number[]): number {
 export function redoing(step: Step<unknown>): Redo {
   return (entry, { args, deadline }) => {
     const lacksDeadline = entry.value === null || Number.isNaN(entry.deadline);
-    step(entry, args);
-    entry.dropIfEmpty();
+    take(step, entry, args);
     if (!lacksDeadline || deadline === undefined || entry.value === null) return;
     // The base that supplied this deadline is gone, and the write must not outlive it.
     entry.deadline = deadline;

@@ -58,6 +58,7 @@ export function updateString(entry: Entry, value: Bytes, estimated: boolean): vo
 export function replaceString(entry: Entry, value: Bytes, deadline: number, estimated: boolean): void {
   entry.hold(value, deadline);
   entry.estimated = entry.deadlineEstimated = estimated;
+  entry.deadlinePending = true;
 }
 
 /** The step of `set`. */

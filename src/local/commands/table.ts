@@ -1,8 +1,9 @@
 import type { Bytes } from '../../commands/bytes.js';
 import type { Operation } from '../../commands/operation.js';
 import { isReplyError, type Reply } from '../../commands/reply.js';
+import { has, type Server } from '../../commands/server.js';
 import type { Entry } from '../entry.js';
-import { arityError } from './arguments.js';
+import { arityError, unknownCommandError } from './arguments.js';
 import { always, type Context, type Definition, type Learn, never, UnknownKey } from './definition.js';
 import { hashCommands } from './hashes.js';
 import { keyCommands } from './keys.js';
@@ -40,6 +41,8 @@ function guarded(learn: Learn): Learn {
   return (entry, args, reply, sentAt, wallOffset) => {
     // Someone may have extended a deadline that seems to have passed, so it proves nothing while Redis can be asked.
     if (entry.deadline <= sentAt || entry.hasEstimates) entry.reset();
+    entry.deadlinePending = false;
+    entry.ifEvicted = undefined;
     try {
       learn(entry, args, reply, sentAt, wallOffset);
     } catch (error) {
@@ -58,6 +61,8 @@ for (const [group, definitions] of Object.entries(GROUPS)) {
       name,
       group,
       arity: definition.arity,
+      since: definition.since,
+      olderArity: definition.olderArity,
       write: definition.replay !== undefined,
       behaviour: definition.behaviour,
       replay: definition.replay,
@@ -80,7 +85,10 @@ export function localCommands(): LocalCommand[] {
 }
 
 /** The error that Redis would give while queueing the command in MULTI. */
-export function checkArity({ name, arity }: LocalCommand, args: readonly Bytes[]): Error | undefined {
+export function checkArity(command: LocalCommand, args: readonly Bytes[], server?: Server): Error | undefined {
+  const { name, since, olderArity } = command;
+  if (since !== undefined && !has(server, since)) return unknownCommandError(name, args, server);
+  const arity = olderArity === undefined || has(server, olderArity[0]) ? command.arity : olderArity[1];
   const count = args.length + 1;
   return (arity < 0 ? count >= -arity : count === arity) ? undefined : arityError(name);
 }
@@ -91,7 +99,7 @@ export function checkArity({ name, arity }: LocalCommand, args: readonly Bytes[]
  * Throws Redis's own error or `UnknownKey`, and then has changed nothing but to free values that had expired.
  */
 export function execute(command: LocalCommand, args: Bytes[], context: Context): Reply {
-  const error = checkArity(command, args);
+  const error = checkArity(command, args, context.server);
   if (error !== undefined) throw error;
   return command.run(args, context);
 }

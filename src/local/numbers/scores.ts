@@ -1,7 +1,9 @@
 import type { Bytes } from '../../commands/bytes.js';
 import { replyError } from '../../commands/reply.js';
+import { has, type Server } from '../../commands/server.js';
 import { beforeZeroByte } from '../commands/arguments.js';
 import { DECIMAL, type FloatFormat, fromHexadecimal, HEXADECIMAL, INFINITY, spellsZero } from './long-double.js';
+import { shortestDigits } from './shortest-digits.js';
 
 const DOUBLE: FloatFormat = { bits: 53, minExponent: -1074, maxExponent: 1024 };
 const DIGITS = 17;
@@ -40,18 +42,35 @@ export function parseScoreBound(bytes: Bytes): ScoreBound {
   return { score, exclusive };
 }
 
-/** C's `%.17g`, which is how Redis 7.0 prints a score. */
-export function formatScore(score: number): Bytes {
+/** A score as the server prints it. */
+export function formatScore(score: number, server: Server | undefined): Bytes {
   if (Number.isSafeInteger(score)) return Object.is(score, -0) ? '-0' : String(score);
   if (!Number.isFinite(score)) return score > 0 ? 'inf' : '-inf';
-  const sign = score < 0 ? '-' : '';
-  const [mantissa = '', power = ''] = roundToDigits(Math.abs(score)).split('e');
+  return (score < 0 ? '-' : '') + (has(server, 'redis72') ? formatShortest : formatInFull)(Math.abs(score));
+}
+
+function formatShortest(magnitude: number): string {
+  if (Number.isInteger(magnitude) && magnitude <= 2 ** 62) return String(BigInt(magnitude));
+  const { digits, exponent } = shortestDigits(magnitude);
+  const power = exponent + digits.length - 1;
+  if (exponent >= 0 ? exponent < 8 : exponent > -7 || Math.abs(power) < 4) return plain(digits, power);
+  return `${withPoint(digits, 1)}e${power < 0 ? '-' : '+'}${Math.abs(power)}`;
+}
+
+/** C's `%.17g`. */
+function formatInFull(magnitude: number): string {
+  const [mantissa = '', power = ''] = roundToDigits(magnitude).split('e');
   const exponent = Number(power);
   const digits = mantissa.replace('.', '').replace(/0+$/, '');
   if (exponent < -4 || exponent >= DIGITS) {
-    return `${sign}${withPoint(digits, 1)}e${power.charAt(0)}${power.slice(1).padStart(2, '0')}`;
+    return `${withPoint(digits, 1)}e${power.charAt(0)}${power.slice(1).padStart(2, '0')}`;
   }
-  return sign + (exponent < 0 ? withPoint('0'.repeat(-exponent) + digits, 1) : withPoint(digits, exponent + 1));
+  return plain(digits, exponent);
+}
+
+/** Without an exponent. `power` is that of the first digit. */
+function plain(digits: string, power: number): string {
+  return power < 0 ? withPoint('0'.repeat(-power) + digits, 1) : withPoint(digits, power + 1);
 }
 
 /** JavaScript rounds an exact tie up, and C rounds it to the even digit. */

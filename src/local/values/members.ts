@@ -11,9 +11,10 @@ export abstract class Members<Value> {
   abstract readonly type: 'hash' | 'set' | 'zset';
   readonly items = new Map<Bytes, Value>();
   /** Members known not to exist. A whole value needs none: whatever is not an item is absent. */
-  readonly absent: Set<Bytes> | undefined;
-  /** Items whose value was derived from a guess. A whole value has none. */
-  #estimates: Set<Bytes> | undefined;
+  absent: Set<Bytes> | undefined;
+  /** Whether an item's value counts as derived from a guess, but for the exceptions. A whole value has no such item. */
+  #doubted = false;
+  #exceptions: Set<Bytes> | undefined;
   #size: number;
 
   constructor(whole: boolean) {
@@ -30,7 +31,8 @@ export abstract class Members<Value> {
   }
 
   get estimateCount(): number {
-    return this.#estimates?.size ?? 0;
+    const exceptions = this.#exceptions?.size ?? 0;
+    return this.#doubted ? this.count - exceptions : exceptions;
   }
 
   get absentCount(): number {
@@ -38,13 +40,20 @@ export abstract class Members<Value> {
   }
 
   get size(): number {
-    return this.#size + this.estimateCount * SLOT_OVERHEAD;
+    return this.#size + (this.#exceptions?.size ?? 0) * SLOT_OVERHEAD;
   }
 
   /** True when the member's value, or its absence, is certain. */
   knows(member: Bytes): boolean {
     if (this.absent === undefined || this.absent.has(member)) return true;
-    return this.items.has(member) && !this.#estimates?.has(member);
+    return this.items.has(member) && this.#doubted === (this.#exceptions?.has(member) ?? false);
+  }
+
+  /** Makes every item an estimate, and so the value a part. */
+  doubt(): void {
+    this.absent ??= new Set();
+    this.#doubted = true;
+    this.#exceptions = undefined;
   }
 
   /** Returns true when the member was not an item before. */
@@ -53,11 +62,11 @@ export abstract class Members<Value> {
     this.items.set(member, value);
     this.#size += this.sizeOf(value) - (old === undefined ? 0 : this.sizeOf(old));
     if (old === undefined && !this.absent?.delete(member)) this.#size += sizeOfName(member);
-    if (estimated) {
-      this.#estimates ??= new Set();
-      this.#estimates.add(member);
+    if (estimated !== this.#doubted) {
+      this.#exceptions ??= new Set();
+      this.#exceptions.add(member);
     } else {
-      this.#estimates?.delete(member);
+      this.#exceptions?.delete(member);
     }
     this.changed(member, old, value);
     return old === undefined;
@@ -78,7 +87,7 @@ export abstract class Members<Value> {
     const old = this.items.get(member);
     if (old === undefined) return false;
     this.items.delete(member);
-    this.#estimates?.delete(member);
+    this.#exceptions?.delete(member);
     this.#size -= sizeOfName(member) + this.sizeOf(old);
     this.changed(member, old, undefined);
     return true;
