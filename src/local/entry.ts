@@ -7,7 +7,7 @@ export type Collection = HashValue | ListValue | SetValue | SortedSetValue;
 export type EntryType = 'unknown' | 'none' | 'string' | 'hash' | 'list' | 'set' | 'zset';
 
 /** The object, its two boxed times, its key's header and its slot in the memory tier. */
-const ENTRY_OVERHEAD = 136 + 32 + STRING_OVERHEAD + SLOT_OVERHEAD;
+const ENTRY_OVERHEAD = 144 + 32 + STRING_OVERHEAD + SLOT_OVERHEAD;
 
 /** What is known of one key. */
 export class Entry {
@@ -33,6 +33,8 @@ export class Entry {
   // The fallback's own notes. Nothing in the local tier reads or resets them.
   /** The id of the link on which Redis will report a change to the key, or 0. */
   trackingLink = 0;
+  /** With `memory.track`: the id of the link on which Redis has agreed to report any change by others, or 0. */
+  reportedOn = 0;
   /** The generation of the backlog whose pending writes the value includes, or 0 if it is as Redis gave it. */
   generation = 0;
   /** Redis has been asked for the value under the pending writes. */

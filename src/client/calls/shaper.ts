@@ -8,15 +8,13 @@ import {
   transformReply,
 } from '../../connection/dialing/ioredis-internals.js';
 import { MapReply, type ReplyFormat, toDouble } from '../../connection/resp/reply-parser.js';
-import { isError } from '../../errors.js';
+import { isError, toError } from '../../errors.js';
+import { asResp3, type Resp3Types } from '../../local/resp3.js';
 
 export interface ShapeSettings extends ReplyFormat {
   /** The protocol that the connections agreed on. */
   protocol(): 2 | 3;
 }
-
-const SCORE_REPLIES = new Set(['zscore', 'zmscore', 'zincrby', 'zadd']);
-const SCORE_LISTS = new Set(['zrange', 'zrevrange', 'zrangebyscore', 'zrevrangebyscore', 'zpopmin', 'zpopmax']);
 
 /** Gives replies the form that ioredis would give them. */
 export class ReplyShaper implements Shaper {
@@ -25,6 +23,7 @@ export class ReplyShaper implements Shaper {
   readonly #settings: ShapeSettings;
   /** A reply that is all ASCII is already as the caller wants it. */
   readonly #plain: boolean;
+  readonly #types: Resp3Types;
 
   /** `transform` is false for a command that the caller built, which applies the reply transformers itself. */
   constructor(settings: ShapeSettings, binary: boolean, transform = true) {
@@ -32,6 +31,7 @@ export class ReplyShaper implements Shaper {
     this.#binary = binary;
     this.#transform = transform;
     this.#plain = !binary && !settings.resp3 && !settings.stringNumbers;
+    this.#types = { double: settings.stringNumbers ? (text) => text : toDouble, map: (pairs) => MapReply.from(pairs) };
   }
 
   reply(request: Request, reply: Reply, ascii: boolean): unknown {
@@ -53,7 +53,12 @@ export class ReplyShaper implements Shaper {
     return parts.map((part, index) => {
       const reply = replies[index] as Reply;
       const shaper = part.shaper ?? this;
-      return isError(reply) ? shaper.error(part, reply) : shaper.reply(part, reply, ascii);
+      try {
+        return isError(reply) ? shaper.error(part, reply) : shaper.reply(part, reply, ascii);
+      } catch (error) {
+        // A reply transformer that throws fails its own entry only.
+        return toError(error);
+      }
     });
   }
 
@@ -71,18 +76,8 @@ export class ReplyShaper implements Shaper {
     return Object.fromEntries(entries);
   }
 
-  /** The local tier answers in RESP2's shapes. This gives them RESP3's, and leaves a reply from Redis as it is. */
   #asResp3({ spec, args }: Request, reply: Reply): Reply {
-    const score = (item: Reply): Reply =>
-      typeof item === 'string' && !this.#settings.stringNumbers ? toDouble(item) : item;
-    if (reply === 'QUEUED') return reply;
-    if (SCORE_REPLIES.has(spec.name)) return Array.isArray(reply) ? reply.map(score) : score(reply);
-    if (!Array.isArray(reply) || Array.isArray(reply[0])) return reply;
-    if (spec.name === 'hgetall') return MapReply.from(reply);
-    const pops = spec.name.startsWith('zpop');
-    if (!SCORE_LISTS.has(spec.name) || !(pops || args.slice(3).some((arg) => /^withscores$/i.test(arg)))) return reply;
-    const pairs = reply.flatMap((member, index) => (index % 2 ? [] : [[member, score(reply[index + 1] as Reply)]]));
-    return pops && args.length === 1 ? pairs.flat() : pairs;
+    return reply === 'QUEUED' ? reply : asResp3(spec.name, args, reply, this.#types);
   }
 
   error({ spec, args }: Request, error: Error): Error {
