@@ -20,9 +20,6 @@ import { LocalTier } from './serving/local-tier.js';
 import type { FallbackSettings, MemorySettings } from './settings.js';
 import { DEGRADED, HEALTHY, RESYNCING, type SlotListener, SlotStates } from './states/slot-states.js';
 
-/** A process that restarts within this time gets its own journal back, and so reads its own writes. */
-const ADOPTION_GRACE = 2000;
-
 export interface CoordinatorParts {
   topology: Topology;
   router: Router;
@@ -44,7 +41,7 @@ export class OutageCoordinator implements SlotListener {
   readonly spentMarks: SpentMarks;
   /** Only with `inDoubt: 'dedupe'`. */
   readonly receipts: Receipts | undefined;
-  readonly #bases: Bases;
+  readonly bases: Bases;
   readonly #parts: CoordinatorParts;
   readonly #refilling = new Set<Node>();
   #attached = false;
@@ -52,11 +49,11 @@ export class OutageCoordinator implements SlotListener {
 
   constructor(settings: FallbackSettings, { maxAge, remember }: MemorySettings, parts: CoordinatorParts) {
     const { topology, router, memory, emit } = parts;
-    const backlog = new Backlog(settings, topology, (slots) => this.#reconcile(slots));
+    const backlog = new Backlog(settings, topology, (slots) => this.#reconcile(slots), memory);
     const states = new SlotStates(parts.states, topology, this, settings.onClusterDown === 'degrade', emit);
     const shared = { topology, router, memory, backlog, states };
     this.#parts = parts;
-    this.#bases = new Bases({ ...shared, maxAge, maxBytes: settings.baseValueBytes });
+    this.bases = new Bases({ ...shared, maxAge, maxBytes: settings.baseValueBytes });
     this.receipts = settings.inDoubt === 'dedupe' ? new Receipts() : undefined;
     this.backlog = backlog;
     this.states = states;
@@ -64,7 +61,7 @@ export class OutageCoordinator implements SlotListener {
     this.spentMarks = new SpentMarks(topology, router, backlog);
     this.localTier = new LocalTier({
       ...shared,
-      bases: this.#bases,
+      bases: this.bases,
       maxValueBytes: settings.localValueBytes,
       hurry: (slot) => this.resync.schedule(slot, true),
     });
@@ -103,7 +100,8 @@ export class OutageCoordinator implements SlotListener {
     if (this.#refilling.has(node)) return;
     this.#refilling.add(node);
     try {
-      if (node.role === 'master') await refill(node, { ...this.#parts, backlog: this.backlog, bases: this.#bases });
+      await this.backlog.whenRead();
+      if (node.role === 'master') await refill(node, { ...this.#parts, backlog: this.backlog, bases: this.bases });
     } catch (error) {
       topology.report('refill', toError(error));
     }
@@ -139,8 +137,9 @@ export class OutageCoordinator implements SlotListener {
   /** The keys that are known to exist on the chosen slots, with their types, leaving out what a master can list. */
   async knownKeys(include: (slot: number) => boolean): Promise<Map<Bytes, string>> {
     const { topology } = this.#parts;
+    await this.backlog.whenRead();
     const known = new Map<Bytes, string>();
-    for (const key of this.#bases.keys()) {
+    for (const key of this.bases.keys()) {
       const slot = topology.slotOf(key);
       if (!include(slot) || !(this.backlog.hasKey(key) || this.states.outageOf(slot))) continue;
       const entry = await this.#entryOf(key, slot);
@@ -151,11 +150,12 @@ export class OutageCoordinator implements SlotListener {
 
   /** Whether a pending write has removed a key that Redis still lists. */
   async isRemoved(key: Bytes): Promise<boolean> {
+    await this.backlog.whenRead();
     return this.backlog.hasKey(key) && (await this.#entryOf(key, this.#parts.topology.slotOf(key))).exists === false;
   }
 
   async #entryOf(key: Bytes, slot: number): Promise<Entry> {
-    const entry = this.#bases.peek(key, slot, false, false) ?? (await this.#bases.load(key, slot, false));
+    const entry = this.bases.peek(key, slot, false, false) ?? (await this.bases.load(key, slot, false));
     entry.expire(now());
     return entry;
   }
@@ -170,13 +170,7 @@ export class OutageCoordinator implements SlotListener {
   }
 
   async #keepUp(): Promise<void> {
-    const { backlog, states } = this;
-    if (!backlog.journal) await backlog.open();
-    // Compacting what a replay is about to drop would only slow it down.
-    if (states.count(RESYNCING) === 0) await backlog.journal?.sweep();
-    // Holding a dead process's writes without replaying them would let its successor's newer ones go first.
-    const canReplay = states.count(DEGRADED) === states.stuck.size;
-    await backlog.adopt(canReplay ? ADOPTION_GRACE : Number.POSITIVE_INFINITY);
+    await this.backlog.keepUp(this.states.count(RESYNCING) > 0);
     if (this.resync.idle) await this.spentMarks.remove();
   }
 

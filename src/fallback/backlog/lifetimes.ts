@@ -58,6 +58,11 @@ export class Lifetimes {
     return next && deadline > next.start ? next.deadline : deadline;
   }
 
+  /** The operations as a read must redo them. */
+  asRead(record: Draft): Operation[] {
+    return record.operations;
+  }
+
   forget(slot: number): void {
     this.#slots.delete(slot);
   }

@@ -1,4 +1,3 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
 import { now } from '../../clock.js';
 import type { Bytes } from '../../commands/bytes.js';
 import { MAX_OPERATION_ARGS, type Snapshot } from '../../commands/operation.js';
@@ -8,6 +7,7 @@ import { toSnapshot } from '../../local/snapshot.js';
 import type { Router } from '../../routing/router.js';
 import type { Node } from '../../routing/topology/node.js';
 import type { Topology } from '../../routing/topology/topology.js';
+import { nextTurn } from '../../timers.js';
 import type { Backlog } from '../backlog/backlog.js';
 import type { Bases } from '../serving/bases.js';
 

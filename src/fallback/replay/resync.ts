@@ -10,6 +10,7 @@ import { forEachSliced, paceFor } from '../../pacer.js';
 import type { Node } from '../../routing/topology/node.js';
 import type { Topology } from '../../routing/topology/topology.js';
 import { jitter } from '../../stopwatch.js';
+import { clearTimeout, setTimeout } from '../../timers.js';
 import type { Backlog } from '../backlog/backlog.js';
 import type { LocalTier } from '../serving/local-tier.js';
 import { RESYNCING, type SlotStates } from '../states/slot-states.js';
@@ -120,7 +121,7 @@ export class Resync {
         const pending = backlog.pending(slot);
         // Whatever changes these facts also has the slot scheduled again.
         if (this.#busy.has(slot) || topology.owners[slot] !== node || states.outageOf(slot) || !node.usable) continue;
-        if (pending === 0 || this.#closed) continue;
+        if (pending === 0 || this.#closed || !backlog.beginReplay(slot)) continue;
         this.#busy.set(slot, undefined);
         slots.push(slot);
         records += pending;
@@ -183,7 +184,7 @@ export class Resync {
   #drop(records: JournalRecord[]): void {
     const { backlog, memory, spentMarks, states, remember } = this.#parts;
     const { slot, origin, seq } = records.at(-1) as JournalRecord;
-    backlog.journal?.drop(slot, origin, seq);
+    backlog.drop(records);
     spentMarks.add(replayMark(origin, slot), slot, seq);
     this.replayed += records.length;
     this.#failures.delete(slot);
@@ -201,6 +202,7 @@ export class Resync {
 
   #afterRound(slot: number, node: Node, failure: Error | undefined): void {
     const { states, localTier, backlog } = this.#parts;
+    backlog.endReplay(slot, failure !== undefined);
     if (failure && backlog.pending(slot) > 0) {
       this.#rest(slot, node, failure);
       localTier.unthrottle(slot);

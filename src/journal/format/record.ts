@@ -1,6 +1,6 @@
 import { isUtf8 } from 'node:buffer';
 import { type Bytes, toBuffer } from '../../commands/bytes.js';
-import type { Operation, Snapshot } from '../../commands/operation.js';
+import type { Assumption, Operation, Snapshot } from '../../commands/operation.js';
 import { asciiJson, type Body, type Fields, isFields } from './line.js';
 
 /** One write or transaction. The journal stores and returns every field as given. */
@@ -11,6 +11,8 @@ export interface Draft {
   operations: Operation[];
   bases?: Snapshot[];
   sent?: number;
+  /** Redis may have run it already, and there is no receipt to tell. */
+  inDoubt?: true;
   shift?: number;
 }
 
@@ -59,14 +61,28 @@ function numberMember(name: string, value: number | undefined): string {
   return `,"${name}":${value}`;
 }
 
-function encodeOperation({ name, key, args, deadline, from, was }: Operation): string {
-  const times = numberMember('deadline', deadline) + numberMember('from', from);
-  const check = was === undefined ? '' : `,"was":${encodeText(was)}`;
-  return `{"name":${encodeText(name)},"key":${encodeBytes(key)},"args":${encodeList(args, encodeBytes)}${times}${check}}`;
+function encodeAssumption({ read, reply }: Assumption): string {
+  return `{"read":${encodeList(read, encodeBytes)},"reply":${reply === null ? null : encodeBytes(reply)}}`;
 }
 
-function encodeSnapshot({ key, type, items, absent, deadline }: Snapshot): string {
-  const rest = (absent ? `,"absent":${encodeList(absent, encodeBytes)}` : '') + numberMember('deadline', deadline);
+function encodeOperation(operation: Operation): string {
+  const { name, key, args, deadline, from, was, wasUntil, fieldDeadline, moved, assumes } = operation;
+  let rest = numberMember('deadline', deadline) + numberMember('from', from);
+  if (was !== undefined) rest += `,"was":${encodeText(was)}`;
+  rest += numberMember('wasUntil', wasUntil) + numberMember('fieldDeadline', fieldDeadline);
+  if (moved) rest += `,"moved":${encodeSnapshot(moved)}`;
+  if (assumes) rest += `,"assumes":${encodeList(assumes, encodeAssumption)}`;
+  return `{"name":${encodeText(name)},"key":${encodeBytes(key)},"args":${encodeList(args, encodeBytes)}${rest}}`;
+}
+
+function encodeFieldDeadline([field, deadline]: [Bytes, number]): string {
+  return `{"field":${encodeBytes(field)}${numberMember('deadline', deadline)}}`;
+}
+
+function encodeSnapshot({ key, type, items, absent, deadline, fieldDeadlines, seenAt }: Snapshot): string {
+  let rest = absent ? `,"absent":${encodeList(absent, encodeBytes)}` : '';
+  rest += numberMember('deadline', deadline) + numberMember('seenAt', seenAt);
+  if (fieldDeadlines) rest += `,"fieldDeadlines":${encodeList(fieldDeadlines, encodeFieldDeadline)}`;
   return `{"key":${encodeBytes(key)},"type":${encodeText(type)},"items":${encodeList(items, encodeBytes)}${rest}}`;
 }
 
@@ -74,9 +90,10 @@ function encodeSnapshot({ key, type, items, absent, deadline }: Snapshot): strin
 export function encodeRecord(draft: Draft, origin: string, seq: number, head = '"type":"record"'): Body {
   if (!isCount(draft.slot)) throw new RangeError('"slot" is not a whole number');
   const numbers = numberMember('at', draft.at) + numberMember('sent', draft.sent) + numberMember('shift', draft.shift);
+  const doubt = draft.inDoubt ? ',"inDoubt":true' : '';
   const operations = encodeList(draft.operations, encodeOperation);
   const bases = draft.bases ? `,"bases":${encodeList(draft.bases, encodeSnapshot)}` : '';
-  return `${head},"origin":"${origin}","seq":${seq},"slot":${draft.slot}${numbers},"operations":${operations}${bases}}`;
+  return `${head},"origin":"${origin}","seq":${seq},"slot":${draft.slot}${numbers}${doubt},"operations":${operations}${bases}}`;
 }
 
 export function isCount(value: unknown): value is number {
@@ -104,6 +121,15 @@ function decodeList<Item>(value: unknown, decode: (item: unknown) => Item): Item
   return Array.isArray(value) ? value.map(decode) : malformed();
 }
 
+function decodeAssumption(value: unknown): Assumption {
+  if (!isFields(value)) malformed();
+  return { read: decodeList(value.read, decodeBytes), reply: value.reply === null ? null : decodeBytes(value.reply) };
+}
+
+function decodeFieldDeadline(value: unknown): [Bytes, number] {
+  return isFields(value) ? [decodeBytes(value.field), decodeNumber(value.deadline)] : malformed();
+}
+
 function decodeOperation(value: unknown): Operation {
   if (!isFields(value)) malformed();
   const operation: Operation = {
@@ -114,6 +140,10 @@ function decodeOperation(value: unknown): Operation {
   if (value.deadline !== undefined) operation.deadline = decodeNumber(value.deadline);
   if (value.from !== undefined) operation.from = decodeNumber(value.from);
   if (value.was !== undefined) operation.was = decodeText(value.was);
+  if (value.wasUntil !== undefined) operation.wasUntil = decodeNumber(value.wasUntil);
+  if (value.fieldDeadline !== undefined) operation.fieldDeadline = decodeNumber(value.fieldDeadline);
+  if (value.moved !== undefined) operation.moved = decodeSnapshot(value.moved);
+  if (value.assumes !== undefined) operation.assumes = decodeList(value.assumes, decodeAssumption);
   return operation;
 }
 
@@ -130,6 +160,9 @@ function decodeSnapshot(value: unknown): Snapshot {
   };
   if (value.absent !== undefined) snapshot.absent = decodeList(value.absent, decodeBytes);
   if (value.deadline !== undefined) snapshot.deadline = decodeNumber(value.deadline);
+  if (value.seenAt !== undefined) snapshot.seenAt = decodeNumber(value.seenAt);
+  if (value.fieldDeadlines !== undefined)
+    snapshot.fieldDeadlines = decodeList(value.fieldDeadlines, decodeFieldDeadline);
   return snapshot;
 }
 
@@ -146,6 +179,7 @@ export function decodeRecord(fields: Fields | undefined, type = 'record'): Journ
     };
     if (fields.bases !== undefined) record.bases = decodeList(fields.bases, decodeSnapshot);
     if (fields.sent !== undefined) record.sent = decodeNumber(fields.sent);
+    if (fields.inDoubt === true) record.inDoubt = true;
     if (fields.shift !== undefined) record.shift = decodeNumber(fields.shift);
     return record;
   } catch {
