@@ -1,5 +1,7 @@
-export type { Callback, ChainableCommander, ClusterNode, RedisKey, RedisValue } from 'ioredis';
-export { Command, ReplyError } from 'ioredis';
+import './ioredis-version.js';
+
+// All that the installed ioredis exports. The names below take the place of its own.
+export * from 'ioredis';
 export { Cluster } from './client/cluster.js';
 export { bindKeys, slot, splitBySlot } from './client/keys.js';
 export type {

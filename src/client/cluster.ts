@@ -1,19 +1,13 @@
-import {
-  type Callback,
-  type ClusterNode,
-  type Redis as Ioredis,
-  Cluster as IoredisCluster,
-  type NodeRole,
-  type ScanStream,
-  type ScanStreamOptions,
-} from 'ioredis';
+import type { Callback, ClusterNode, NodeRole, ScanStream } from 'ioredis';
+import { BaseCluster, type ReplyMapping } from './base-classes.js';
 import { callBack, type Entrance, HANDLE } from './calls/commands.js';
 import type { Lifecycle } from './lifecycle.js';
 import { installMethods, startClient } from './methods.js';
 import { check, oneOf } from './options/checks.js';
 import { configureCluster } from './options/configuration.js';
+import { withNumbers } from './options/names.js';
 import type { ClusterOptions } from './options/options.js';
-import type { AnyListener, ClientEvents, ClientMethods, ReplyMapping } from './surface.js';
+import type { AnyListener, ClientEvents, ClientMethods, ScanStreamOptions, ServerConnection } from './surface.js';
 
 type Given<Mapping extends ReplyMapping> = ClusterOptions & { redisOptions?: { replyMapping?: Mapping } };
 type MappingAfter<Mapping extends ReplyMapping, Override> = Override extends {
@@ -43,10 +37,12 @@ export interface Cluster<Mapping extends ReplyMapping = 'legacy'> extends Client
  * and a journal, and each returns to Redis by itself.
  */
 // biome-ignore lint/suspicious/noUnsafeDeclarationMerging: installMethods supplies what the interface declares
-export class Cluster<Mapping extends ReplyMapping = 'legacy'> extends IoredisCluster<Mapping> {
+export class Cluster<Mapping extends ReplyMapping = 'legacy'> extends BaseCluster<Mapping> {
   declare options: ClusterOptions;
 
-  constructor(startupNodes: ClusterNode[], options: Given<Mapping> = {}) {
+  constructor(startupNodes: ClusterNode[], given?: Given<Mapping>) {
+    const options: ClusterOptions = withNumbers({ ...given });
+    options.redisOptions &&= withNumbers(options.redisOptions);
     const configuration = configureCluster(startupNodes, options);
     super(startupNodes, { ...options, lazyConnect: true, scripts: undefined });
     Object.assign(this.options, { lazyConnect: options.lazyConnect, scripts: options.scripts });
@@ -67,9 +63,9 @@ export class Cluster<Mapping extends ReplyMapping = 'legacy'> extends IoredisClu
   }
 
   /** Plain ioredis connections. What is written through them bypasses the memory tier and the journal. */
-  override nodes(role: NodeRole = 'all'): Ioredis[] {
+  override nodes(role: NodeRole = 'all'): ServerConnection[] {
     check('The role', role, oneOf('all', 'master', 'slave'));
-    return lifecycleOf(this).nodes(role);
+    return lifecycleOf(this).nodes(role) as ServerConnection[];
   }
 
   override refreshSlotsCache(callback: Callback<void> = () => {}): void {

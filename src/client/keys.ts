@@ -2,8 +2,9 @@ import type { RedisKey } from 'ioredis';
 import { type Bytes, toBytes } from '../commands/bytes.js';
 import { slotOf } from '../commands/slot.js';
 import { FallbackError } from '../errors.js';
+import type { ReplyMapping } from './base-classes.js';
 import type { BindOptions } from './options/options.js';
-import type { BoundHandle, ClientMethods, ReplyMapping } from './surface.js';
+import type { BoundHandle, ClientMethods } from './surface.js';
 
 export function keyToBytes(key: RedisKey): Bytes {
   if (typeof key === 'string' || Buffer.isBuffer(key)) return toBytes(key);

@@ -60,7 +60,7 @@ export class Lifecycle {
   #acceptedDb: number;
   #reportedFault: string | undefined;
 
-  constructor(client: Client, { dispatcher, ignored }: Configuration) {
+  constructor(client: Client, { dispatcher, warnings }: Configuration) {
     const options = client.options as ClusterOptions;
     const { connection, standalone } = dispatcher.routing;
     const logger = createLogger(options);
@@ -80,9 +80,7 @@ export class Lifecycle {
     this.text = new ReplyShaper(format, false);
     this.binary = new ReplyShaper(format, true);
     this.raw = new ReplyShaper(format, true, false);
-    for (const name of ignored) {
-      this.#reporter.warnOnce(`The ioredis option ${name} has no effect here. docs/options.md says what replaces it.`);
-    }
+    for (const warning of warnings) this.#reporter.warnOnce(warning);
   }
 
   #toReadPicker(scaleReads: ClusterOptions['scaleReads']): ReadPicker | undefined {

@@ -188,7 +188,7 @@ const METHODS: ClientMethods & Overrides & ThisType<Entrance> = {
     const handle = this[HANDLE];
     const request = handle.build(specOf(command.name), [...command.args], handle.lifecycle.raw, undefined, '');
     request.resolve = (reply) => {
-      command.setReplyContext(handle.lifecycle.raw.context);
+      command.setReplyContext?.(handle.lifecycle.raw.context);
       command.resolve(reply);
     };
     request.reject = (error) => command.reject(error);

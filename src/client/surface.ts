@@ -1,21 +1,17 @@
 import type { EventEmitter } from 'node:events';
-import type {
-  Callback,
-  ChainableCommander,
-  Command,
-  Redis as Ioredis,
-  Cluster as IoredisCluster,
-  RedisCommander,
-  RedisKey,
-  ScanStream,
-  ScanStreamOptions,
-} from 'ioredis';
+import type { Callback, ChainableCommander, Command, Redis as Ioredis, RedisKey, ScanStream } from 'ioredis';
 import type { FallbackEvents, SlotState } from '../fallback/events.js';
-import type { BindOptions, ViewOptions } from './options/options.js';
+import type { BaseCluster, BaseRedis, Commands, ReplyMapping } from './base-classes.js';
+import type { BindOptions, RedisOptions, ViewOptions } from './options/options.js';
 import type { Stats } from './reporting/stats.js';
 
-export type ReplyMapping = 'legacy' | 'resp3';
-type Shapes<Mapping extends ReplyMapping> = Mapping extends 'resp3' ? 'resp3' : 'resp2';
+export type ScanStreamOptions = NonNullable<Parameters<Ioredis['scanStream']>[0]>;
+/** The mapping of a duplicate. */
+export type MappingAfter<Mapping extends ReplyMapping, Override> = Override extends {
+  replyMapping: infer Changed extends ReplyMapping;
+}
+  ? Changed
+  : Mapping;
 
 export interface JsonCommands {
   /** Stores a value as plain JSON text, with a TTL in ms if one is given. */
@@ -26,9 +22,9 @@ export interface JsonCommands {
 
 /** Every command, for the keys of one slot. Keys of another slot are refused with `CROSSSLOT`. */
 export interface BoundHandle<Mapping extends ReplyMapping = 'legacy'>
-  extends RedisCommander<{ type: 'default'; mapping: Shapes<Mapping> }>,
+  extends Commands<Mapping>,
     JsonCommands,
-    Pick<IoredisCluster<Mapping>, 'pipeline' | 'multi' | 'sscanStream' | 'hscanStream' | 'zscanStream'> {
+    Pick<BaseCluster<Mapping>, 'pipeline' | 'multi' | 'sscanStream' | 'hscanStream' | 'zscanStream'> {
   /** `null` for a handle that was given no keys. */
   readonly slot: number | null;
   /** Ends the handle's WATCH and gives back its connection. The client stays open. */
@@ -61,6 +57,20 @@ export interface ClientMethods<Mapping extends ReplyMapping = 'legacy'> extends 
   [Symbol.asyncDispose](): Promise<void>;
 }
 
+/**
+ * A plain ioredis connection. It has the type of `Redis`, so that code written for ioredis compiles, but only the
+ * methods of ioredis: those of `ClientMethods` are not there.
+ */
+export interface ServerConnection<Mapping extends ReplyMapping = 'legacy'>
+  extends BaseRedis<Mapping>,
+    ClientMethods<Mapping> {
+  options: RedisOptions;
+  duplicate<Override extends Partial<RedisOptions> | undefined = undefined>(
+    override?: Override,
+  ): ServerConnection<MappingAfter<Mapping, Override>>;
+  monitor(callback?: Callback<ServerConnection>): Promise<ServerConnection>;
+}
+
 interface IoredisEvents {
   message: [channel: string, message: string];
   messageBuffer: [channel: Buffer, message: Buffer];
@@ -69,8 +79,8 @@ interface IoredisEvents {
   smessage: [channel: string, message: string];
   smessageBuffer: [channel: Buffer, message: Buffer];
   error: [error: Error];
-  '+node': [node: Ioredis];
-  '-node': [node: Ioredis, address?: string];
+  '+node': [node: ServerConnection];
+  '-node': [node: ServerConnection, address?: string];
   'node error': [error: Error, address: string];
 }
 

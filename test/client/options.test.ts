@@ -1,9 +1,11 @@
 import { readFileSync } from 'node:fs';
 import { resolve } from 'node:path';
+import { Redis as Ioredis, Cluster as IoredisCluster } from 'ioredis';
 import { describe, expect, it } from 'vitest';
 import { BIND_RULES, FALLBACK_RULES, LIMIT_RULES, LOG_RULES, MEMORY_RULES } from '../../src/client/options/checks.js';
 import { configureCluster } from '../../src/client/options/configuration.js';
 import { Cluster, Redis } from '../../src/index.js';
+import { memoryLogger } from '../support/clients.js';
 
 const MIB = 1024 * 1024;
 const NODES = [{ port: 7000 }];
@@ -82,6 +84,7 @@ it('has the documented defaults', () => {
     inDoubt: 'reject',
     conflict: 'local-wins',
     waitForReplicas: 1,
+    waitsForRedis: true,
     localValueBytes: 64 * MIB,
     baseValueBytes: MIB,
   });
@@ -91,6 +94,7 @@ it('has the documented defaults', () => {
     maxAge: 300_000,
     serveReads: false,
     track: false,
+    trackedPrefixes: new Set(),
     refill: false,
   });
   expect(dispatcher.routing).toMatchObject({
@@ -108,4 +112,38 @@ it('the manual names every option and every error code', () => {
   expect(NAMES.filter(([group, name]) => !options.includes(`\`${group}.${name}\``))).toEqual([]);
   expect(Object.keys(BIND_RULES).filter((name) => !api.includes(`\`${name}\``))).toEqual([]);
   expect(codes.filter((code) => !errors.includes(`## ${code}\n`))).toEqual([]);
+});
+
+it.each([
+  [lazyCluster, { redisOptions: { fallback: { dir: 'x' } } }, /redisOptions.fallback has no .* fallback, at the top/],
+  [lazyCluster, { redisOptions: { memory: false } }, /redisOptions.memory has no .* memory, at the top/],
+  [lazyCluster, { redisOptions: { scaleReads: 'all' } }, /scaleReads, at the top/],
+  [lazyCluster, { fallbak: false }, /fallbak has no .* fallback, at the top/],
+  [lazyCluster, { commandTimeout: 5 }, /commandTimeout has no .* redisOptions.commandTimeout\?/],
+  [lazyCluster, { password: 'hunter2' }, /^(?!.*hunter2).*redisOptions.password/],
+  [lazyCluster, { redisOption: {} }, /mean redisOptions,/],
+  [lazyRedis, { fallBack: false }, /mean fallback,/],
+  [lazyRedis, { memroy: false }, /mean memory,/],
+  [lazyRedis, { dir: 'x' }, /mean fallback.dir/],
+  [lazyRedis, { maxBytes: 1 }, /fallback.maxBytes or memory.maxBytes/],
+  [lazyRedis, { redisOptions: { tls: {} } }, /redisOptions.tls has no .* tls, at the top/],
+  [lazyRedis, { url: 'redis://cache' }, /first argument/],
+])('warns of a misplaced option: %# %j', (create, options, pattern) => {
+  const logger = memoryLogger();
+  create({ ...options, logger });
+  expect(logger.lines).toEqual([{ level: 'warn', message: expect.stringMatching(pattern) }]);
+});
+
+it("says nothing of ioredis's options in their places, or of a library's own", () => {
+  const logger = memoryLogger();
+  const withoutRetries = (options) =>
+    Object.fromEntries(Object.entries(options).filter(([name]) => !/retr|resend/i.test(name)));
+  const connection = withoutRetries(new Ioredis({ lazyConnect: true }).options);
+  lazyRedis({ ...connection, skipVersionCheck: true, prefix: 'bull', logger });
+  lazyCluster({
+    ...withoutRetries(new IoredisCluster([], { lazyConnect: true }).options),
+    redisOptions: connection,
+    logger,
+  });
+  expect(logger.lines).toEqual([]);
 });

@@ -100,8 +100,13 @@ export const VIEW_RULES: Rules<ViewOptions> = {
 
 export const BIND_RULES: Rules<BindOptions> = { ...VIEW_RULES, dedicated: flag };
 
+/** A value for a message. Objects and addresses are only named, as they may hold a password. */
 export function show(value: unknown): string {
-  return inspect(value, { depth: 0, maxStringLength: 100, breakLength: Number.POSITIVE_INFINITY });
+  if (Array.isArray(value)) return value.length === 0 ? 'an empty array' : 'an array';
+  if (typeof value === 'object' && value !== null) return 'an object';
+  if (typeof value === 'function') return 'a function';
+  if (typeof value === 'string' && /@|:\/\/|password/i.test(value)) return 'a string';
+  return inspect(value, { maxStringLength: 100 });
 }
 
 export function invalidOption(message: string): FallbackError {
@@ -123,7 +128,7 @@ export function checkGroup<Options extends object>(group: string, given: unknown
   for (const [name, value] of entries) {
     if (!Object.hasOwn(rules, name)) {
       // A misplaced password must not be shown.
-      const shown = /pass|secret|token/i.test(name) ? '' : ` (set to ${show(value)})`;
+      const shown = /pass|pwd|secret|token|auth|key$/i.test(name) ? '' : ` (set to ${show(value)})`;
       throw invalidOption(
         `${group}.${name}${shown} is not an option. The options are ${Object.keys(rules).join(', ')}.`,
       );

@@ -1,10 +1,12 @@
 import { resolveSrv } from 'node:dns';
 import { resolve } from 'node:path';
-import { type ClusterNode, Redis as Ioredis, type RedisOptions as IoredisOptions } from 'ioredis';
+import type { ClusterNode, RedisOptions as IoredisOptions } from 'ioredis';
 import type { Scope } from '../../commands/request.js';
 import { type Address, formatAddress } from '../../connection/settings.js';
 import type { DispatcherSettings, FallbackSettings, MemorySettings } from '../../fallback/settings.js';
+import { HAS_RESP3 } from '../../ioredis-version.js';
 import type { RoutingSettings } from '../../routing/settings.js';
+import { checkAddress, parseAddress } from './address.js';
 import {
   check,
   checkGroup,
@@ -18,39 +20,64 @@ import {
   show,
   wholeNumber,
 } from './checks.js';
-import type { ClientOptions, ClusterOptions, FallbackOptions, LimitOptions, MemoryOptions } from './options.js';
+import { findMisplacedInCluster, findMisplacedInServer, withNumbers } from './names.js';
+import type {
+  ClientOptions,
+  ClusterOptions,
+  FallbackOptions,
+  LimitOptions,
+  MemoryOptions,
+  RedisOptions,
+} from './options.js';
 
 const MIB = 1024 * 1024;
 /** Without the fallback, a slow reply is better than an error, so a node gets longer. */
 const PLAIN_TIMEOUT = 10_000;
+const WHY_RESP2 = HAS_RESP3 ? 'protocol is 2' : 'ioredis 5 has only RESP2. Install ioredis 6';
+const PROTOCOL = HAS_RESP3 ? {} : { protocol: 2 as const };
 
 /** The caller's options, checked and completed. */
 export interface Configuration {
   readonly dispatcher: Omit<DispatcherSettings, 'pickReader'>;
   readonly scope: Scope;
-  /** The ioredis options that were given and have no effect here. */
-  readonly ignored: string[];
+  /** About the options that were given and have no effect. */
+  readonly warnings: string[];
 }
 
 type Seed = Address & IoredisOptions;
 
-/** ioredis's own reading of a port, a URL or an object, without its defaults. */
 function parseSeed(node: ClusterNode): Seed {
-  if (typeof node === 'object' && node !== null) {
-    const { db: _db, ...options } = node as IoredisOptions;
-    return { ...options, host: options.host || '127.0.0.1', port: Number(options.port || 6379) };
+  const subject = 'A startup node';
+  const isText = typeof node !== 'object' || node instanceof URL;
+  if (node === null || node === undefined || Array.isArray(node)) {
+    throw invalidOption(`${subject} must be { host, port }, a port, "host:port" or a URL, but it is ${show(node)}.`);
   }
-  if (typeof node === 'number' || /^\d+$/.test(node)) return { host: '127.0.0.1', port: Number(node) };
-  let parsed: IoredisOptions;
-  try {
-    parsed = new Ioredis(node, { lazyConnect: true }).options;
-  } catch {
-    // The text is not shown, as it may hold a password.
-    throw invalidOption('A startup node must be { host, port }, a port, "host:port" or a redis:// URL.');
+  const { db: _db, ...options } = withNumbers<IoredisOptions>(isText ? parseAddress(subject, String(node)) : node);
+  checkAddress(subject, options);
+  const { host, port, username, password, tls, family } = options;
+  const own = Object.entries({ username, password, tls, family }).filter(([, value]) => value);
+  return { ...(isText ? Object.fromEntries(own) : options), host: host || '127.0.0.1', port: port || 6379 };
+}
+
+/** One object from the arguments of `new Redis()`. As in ioredis, the first to give an option wins. */
+export function mergeArguments(args: unknown[]): RedisOptions {
+  const options: Record<string, unknown> = {};
+  for (const arg of args) {
+    if (typeof arg === 'number') options.port = arg;
+    else if (arg === null || arg === undefined) continue;
+    else if (Array.isArray(arg)) throw invalidOption('Redis takes one address. Use the Cluster class for a list.');
+    else if (typeof arg !== 'string' && typeof arg !== 'object') throw invalidOption(`Invalid argument ${show(arg)}`);
+    else {
+      const part = typeof arg === 'string' || arg instanceof URL ? parseAddress('The address', arg) : arg;
+      for (const [name, value] of Object.entries(part)) {
+        // A rediss:// URL only turns TLS on: its settings may follow.
+        if (options[name] === undefined || (name === 'tls' && options.tls === true && value !== undefined)) {
+          options[name] = value;
+        }
+      }
+    }
   }
-  const { host = '127.0.0.1', port = 6379, username, password, tls, family } = parsed;
-  const given = Object.entries({ username, password, tls, family }).filter(([, value]) => value);
-  return { ...Object.fromEntries(given), host, port };
+  return withNumbers(options);
 }
 
 function findIgnored(options: ClusterOptions & IoredisOptions, connection: IoredisOptions): string[] {
@@ -68,10 +95,19 @@ function findIgnored(options: ClusterOptions & IoredisOptions, connection: Iored
     maintNotifications: given.maintNotifications === 'enabled',
     monitor: given.monitor === true,
   };
-  return Object.entries(isSet).flatMap(([name, set]) => (set ? [name] : []));
+  return Object.entries(isSet).flatMap(([name, set]) => (set ? ignored(name) : []));
 }
 
-function toFallbackSettings(given: FallbackOptions, limits: LimitOptions, defaultName: string): FallbackSettings {
+function ignored(name: string): string {
+  return `The ioredis option ${name} has no effect here. docs/options.md says what replaces it.`;
+}
+
+function toFallbackSettings(
+  given: FallbackOptions,
+  limits: LimitOptions,
+  defaultName: string,
+  waitsForRedis: boolean,
+): FallbackSettings {
   return {
     // Resolved now, so that a later change of the working folder does not move the journal.
     dir: resolve(given.dir ?? '.redis-fallback'),
@@ -84,6 +120,7 @@ function toFallbackSettings(given: FallbackOptions, limits: LimitOptions, defaul
     inDoubt: given.inDoubt ?? 'reject',
     conflict: given.conflict ?? 'local-wins',
     waitForReplicas: given.waitForReplicas ?? 1,
+    waitsForRedis,
     localValueBytes: limits.localValueBytes ?? 64 * MIB,
     baseValueBytes: limits.baseValueBytes ?? MIB,
   };
@@ -92,7 +129,7 @@ function toFallbackSettings(given: FallbackOptions, limits: LimitOptions, defaul
 function toMemorySettings({ memory, fallback }: ClientOptions, connection: IoredisOptions): MemorySettings {
   const given = checkGroup<MemoryOptions>('memory', typeof memory === 'boolean' ? undefined : memory, MEMORY_RULES);
   const { maxBytes = 64 * MIB, maxAge = 300_000, serveReads = false, track = false, refill = false } = given;
-  if (serveReads && connection.protocol === 2) throw invalidOption('memory.serveReads needs RESP3, but protocol is 2.');
+  if (serveReads && connection.protocol === 2) throw invalidOption(`memory.serveReads needs RESP3, but ${WHY_RESP2}.`);
   if (refill && fallback === false) throw invalidOption('memory.refill needs the fallback, but fallback is false.');
   return {
     remember: memory !== false && (fallback !== false || serveReads),
@@ -100,6 +137,7 @@ function toMemorySettings({ memory, fallback }: ClientOptions, connection: Iored
     maxAge,
     serveReads,
     track,
+    trackedPrefixes: new Set(),
     refill,
   };
 }
@@ -110,11 +148,14 @@ function checkConnection({ natMap, dnsLookup, resolveSrv }: ClusterOptions, conn
   const callable = { expected: 'a function', test: (value: unknown) => typeof value === 'function' };
   check('protocol', protocol, { expected: '2 or 3', test: (value) => value === 2 || value === 3 });
   check('replyMapping', replyMapping, oneOf('legacy', 'resp3'));
-  if (replyMapping === 'resp3' && protocol === 2) throw invalidOption('replyMapping "resp3" needs protocol 3, not 2.');
+  if (replyMapping === 'resp3' && protocol === 2)
+    throw invalidOption(`replyMapping "resp3" needs protocol 3, but ${WHY_RESP2}.`);
   check('db', db ?? undefined, wholeNumber(0));
   check('dnsLookup', dnsLookup ?? undefined, callable);
   check('resolveSrv', resolveSrv ?? undefined, callable);
+  for (const sentinel of connection.sentinels ?? []) checkAddress('A sentinel', sentinel);
   for (const [name, target] of Object.entries(natMap ?? {})) {
+    checkAddress('A natMap entry', target ?? {});
     check(`natMap["${name}"].port`, Number(target?.port), wholeNumber(1, 65535));
   }
 }
@@ -170,9 +211,10 @@ function configure(options: ClusterOptions, seeds: Seed[], connection: IoredisOp
     followRedirects: true,
     fallback: enabled,
   };
+  const queues = options.enableOfflineQueue !== false && connection.enableOfflineQueue !== false;
   const name = enabled ? nameOf(seeds, connection) : '';
   return {
-    dispatcher: { routing, memory, fallback: enabled ? toFallbackSettings(fallback, limits, name) : undefined },
+    dispatcher: { routing, memory, fallback: enabled ? toFallbackSettings(fallback, limits, name, queues) : undefined },
     scope,
   };
 }
@@ -190,20 +232,23 @@ export function configureCluster(startupNodes: ClusterNode[], options: ClusterOp
   const seeds = startupNodes.map(parseSeed);
   // The nodes that are discovered need the credentials and TLS of a startup URL as much as the startup node does.
   const { username, password, tls } = seeds.find((seed) => seed.password || seed.tls) ?? {};
-  const connection: IoredisOptions = { ...options.redisOptions, db: 0 };
+  const connection: IoredisOptions = { ...options.redisOptions, ...PROTOCOL, db: 0 };
   connection.username ??= username;
   connection.password ??= password;
   connection.tls ??= tls;
   for (const seed of seeds) if ((seed.tls as unknown) === true) seed.tls = connection.tls;
-  const ignored = [...findIgnored(options, connection), ...(options.redisOptions?.db ? ['db'] : [])];
-  return { ...configure(options, seeds, connection, false), ignored };
+  const warnings = [...findIgnored(options, connection), ...findMisplacedInCluster(options)];
+  if (options.redisOptions?.db) warnings.push(ignored('db'));
+  return { ...configure(options, seeds, connection, false), warnings };
 }
 
-/** `parsed` is ioredis's reading of all the arguments, and `given` the options object among them. */
+/** `given` is what the caller set, and `parsed` has ioredis's defaults too. */
 export function configureServer(parsed: IoredisOptions, given: IoredisOptions & ClientOptions): Configuration {
   const { host = 'localhost', port = 6379 } = parsed;
-  const connection = { ...parsed, connectTimeout: given.connectTimeout, scripts: undefined };
-  return { ...configure(given, [{ host, port }], connection, true), ignored: findIgnored(given, {}) };
+  const connection = { ...parsed, ...PROTOCOL, connectTimeout: given.connectTimeout, scripts: undefined };
+  checkAddress('The address', parsed);
+  const warnings = [...findIgnored(given, {}), ...findMisplacedInServer(given)];
+  return { ...configure(given, [{ host, port }], connection, true), warnings };
 }
 
 /** Each database of a standalone server has a connection and a journal of its own. */

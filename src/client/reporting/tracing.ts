@@ -1,7 +1,7 @@
 import { tracingChannel } from 'node:diagnostics_channel';
 import { toText } from '../../commands/bytes.js';
 import { ignore, type Request } from '../../commands/request.js';
-import { traceContext } from '../../connection/dialing/ioredis-internals.js';
+import { HAS_TRACING, traceContext } from '../../connection/dialing/ioredis-internals.js';
 import type { Lifecycle } from '../lifecycle.js';
 
 /** Node has had `hasSubscribers` on tracing channels since 20.13; its types do not say so. */
@@ -11,7 +11,7 @@ const commands = tracingChannel('ioredis:command') as Channel;
 const batches = tracingChannel('ioredis:batch') as Channel;
 
 export function isTraced(): boolean {
-  return commands.hasSubscribers || batches.hasSubscribers;
+  return (commands.hasSubscribers || batches.hasSubscribers) && HAS_TRACING;
 }
 
 /** Publishes a call on ioredis's tracing channels, as ioredis would, whichever tier answers it. */

@@ -3,11 +3,17 @@
  * test/connection/ioredis-internals.test.ts pins each piece.
  */
 import type { Socket } from 'node:net';
-import { Command, type CommandTraceContext, Redis, type RedisOptions } from 'ioredis';
+import { Command, Redis, type RedisOptions } from 'ioredis';
 
 export interface ReplyContext {
   protocol: 2 | 3;
   replyMapping: 'legacy' | 'resp3';
+}
+
+interface TraceContext {
+  database: number;
+  serverAddress: string;
+  serverPort: number | undefined;
 }
 
 interface CommandInternals {
@@ -15,7 +21,8 @@ interface CommandInternals {
     argument: Record<string, ((args: unknown[]) => unknown[]) | undefined>;
     reply: Record<string, unknown>;
   };
-  redactSensitiveArgs<T>(name: string, args: T[]): T[];
+  /** Not in every version. */
+  redactSensitiveArgs?<T>(name: string, args: T[]): T[];
 }
 
 const command = Command as unknown as CommandInternals;
@@ -57,15 +64,20 @@ export function transformReply(label: string, reply: unknown, { protocol, replyM
   return Command.prototype.transformReply.call({ name: label, protocol, replyMapping }, reply as Buffer);
 }
 
-export function redactArguments<T>(name: string, args: T[]): T[] {
-  return command.redactSensitiveArgs(name, args);
+const SENSITIVE = new Set(['auth', 'hello', 'migrate', 'acl', 'config', 'sentinel']);
+
+export function redactArguments(name: string, args: string[]): string[] {
+  return command.redactSensitiveArgs?.(name, args) ?? (SENSITIVE.has(name) ? args.map(() => '[REDACTED]') : args);
 }
 
+/** Older versions have no tracing channels. */
+export const HAS_TRACING = '_buildCommandContext' in Redis.prototype;
+
 /** What ioredis publishes on its `ioredis:command` channel, with values masked by its rules. */
-export function traceContext(name: string, args: unknown[], options: RedisOptions): CommandTraceContext {
+export function traceContext(name: string, args: unknown[], options: RedisOptions): TraceContext {
   const prototype = Redis.prototype as unknown as {
     _getServerAddress(): unknown;
-    _buildCommandContext(command: unknown): CommandTraceContext;
+    _buildCommandContext(command: unknown): TraceContext;
   };
   const connection = { options, _getServerAddress: prototype._getServerAddress };
   return prototype._buildCommandContext.call(connection, { name, args });
