@@ -1,5 +1,5 @@
 import { isConfigurationFault } from '../commands/failure.js';
-import { FallbackError } from '../errors.js';
+import { FallbackError, isError } from '../errors.js';
 
 export const EXIT = {
   fine: 0,
@@ -25,7 +25,7 @@ export class CommandError extends Error {
 
 export function exitCodeOf(error: Error): ExitCode {
   if (error instanceof CommandError) return error.exitCode;
-  const origin = error instanceof FallbackError && error.cause instanceof Error ? error.cause : error;
+  const origin = error instanceof FallbackError && isError(error.cause) ? error.cause : error;
   const denied = /^(EACCES|EPERM|ENOTDIR|EISDIR|EROFS)$/.test((origin as NodeJS.ErrnoException).code ?? '');
   return denied || isConfigurationFault(error) || origin.message.startsWith('NOPERM') ? EXIT.usage : EXIT.unfinished;
 }

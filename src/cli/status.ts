@@ -1,4 +1,5 @@
 import type { Command } from 'commander';
+import { wallClock } from '../clock.js';
 import type { SlotRange } from '../commands/slot.js';
 import type { DeadLetter, JournalSummary } from '../journal/survey.js';
 import { EXIT } from './exit.js';
@@ -17,7 +18,7 @@ interface Range {
 }
 
 function ageOf(at: number | undefined): number {
-  return at === undefined ? 0 : Math.max(Math.round(Date.now() - at), 0);
+  return at === undefined ? 0 : Math.max(Math.round(wallClock() - at), 0);
 }
 
 function rangesOf({ slots }: JournalSummary): Range[] {

@@ -1,5 +1,6 @@
 import { setMaxListeners } from 'node:events';
 import { type Command, InvalidArgumentError, Option } from 'commander';
+import { now } from '../../clock.js';
 import { EXIT } from '../exit.js';
 import { print, printJson, warn, wholeNumber } from '../output.js';
 import { addTargetOptions } from '../target.js';
@@ -47,8 +48,8 @@ async function check(options: CheckOptions & { json?: boolean }): Promise<void> 
   const progress = options.json ? warn : print;
   let interruptedAt = Number.NEGATIVE_INFINITY;
   const interrupt = (): void => {
-    if (performance.now() - interruptedAt < ECHO_WINDOW) return;
-    interruptedAt = performance.now();
+    if (now() - interruptedAt < ECHO_WINDOW) return;
+    interruptedAt = now();
     if (giveUp.signal.aborted) process.exit(EXIT.unfinished);
     progress(
       stop.signal.aborted ? 'Cleaning up. Ctrl-C again quits at once.' : 'Finishing. Ctrl-C again stops waiting.',

@@ -8,6 +8,7 @@ import type { FallbackOptions } from '../../client/options/options.js';
 import type { Redis } from '../../client/redis.js';
 import { now } from '../../clock.js';
 import { toError } from '../../errors.js';
+import { clearInterval, clearTimeout, setInterval, setTimeout } from '../../timers.js';
 import { CommandError, EXIT } from '../exit.js';
 import { createClient, findTarget, type Target, type TargetOptions, whenReady } from '../target.js';
 import { formatProgress, HEADING, type Report } from './report.js';

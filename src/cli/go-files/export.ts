@@ -1,6 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { dirname, join } from 'node:path';
 import type { Command } from 'commander';
+import { wallClock } from '../../clock.js';
 import { type Bytes, toBuffer, toText } from '../../commands/bytes.js';
 import { quote } from '../../errors.js';
 import { listFolder, makeFolder, replaceFile } from '../../journal/disk.js';
@@ -106,7 +107,7 @@ async function exportFiles(options: ExportOptions): Promise<void> {
     const strings: Written[] = [];
     for (const [key, written] of await finalValues(group)) {
       const reason = reasonToLeaveOut(written.entry);
-      if (written.entry.deadline <= Date.now()) expired++;
+      if (written.entry.deadline <= wallClock()) expired++;
       else if (reason) leave(reason, key);
       else strings.push(written);
     }

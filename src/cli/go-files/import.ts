@@ -3,6 +3,7 @@ import { join, sep } from 'node:path';
 import type { Command } from 'commander';
 import type { Cluster } from '../../client/cluster.js';
 import type { Redis } from '../../client/redis.js';
+import { wallClock } from '../../clock.js';
 import { toError } from '../../errors.js';
 import { CommandError, EXIT, exitCodeOf } from '../exit.js';
 import { requireFolder } from '../folder.js';
@@ -84,7 +85,7 @@ async function load(folder: string, file: string): Promise<FileEntry> {
 
 async function write(client: Cluster | Redis, entry: FileEntry, options: ImportOptions) {
   const { key, value, deadline } = entry;
-  const left = deadline === undefined ? undefined : Math.ceil(deadline - Date.now());
+  const left = deadline === undefined ? undefined : Math.ceil(deadline - wallClock());
   if (left !== undefined && left <= 0) return 'expired';
   if (options.dryRun) return options.keepExisting && (await client.exists(key)) ? 'kept' : 'imported';
   const flags = [...(left === undefined ? [] : ['PX', left]), ...(options.keepExisting ? ['NX'] : [])];

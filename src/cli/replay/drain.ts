@@ -1,7 +1,7 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { now } from '../../clock.js';
 import { describeOutage } from '../../commands/failure.js';
 import type { ConflictWinner } from '../../fallback/events.js';
+import { sleep } from '../../timers.js';
 import type { Home } from '../folder.js';
 import { Progress } from '../progress.js';
 import { createClient, type Target, whenReady } from '../target.js';

@@ -10,6 +10,7 @@
 import fs from 'node:fs';
 import { hostname } from 'node:os';
 import { basename, dirname, join, resolve } from 'node:path';
+import { wallClock } from '../../clock.js';
 import { exists, listFolder, makeFolder, replaceFile, syncFolder } from '../../journal/disk.js';
 import { removeLetters } from '../../journal/format/dead-letters.js';
 import {
@@ -109,7 +110,7 @@ export async function findRetriable(dir: string, name: string, letters: DeadLett
   }
   // An expired SET replays as a delete, which would now remove someone else's value.
   const hasExpired = ({ record }: DeadLetter): boolean =>
-    record.operations.some(({ deadline }) => deadline !== undefined && deadline <= Date.now());
+    record.operations.some(({ deadline }) => deadline !== undefined && deadline <= wallClock());
   return letters.filter((letter) => !pending.has(keyOf(letter.record)) && !hasExpired(letter));
 }
 
@@ -120,7 +121,7 @@ async function writeJournal(path: string, name: string, target: string[], letter
     encodeRecord({ slot, at, shift, operations }, id, index + 1),
   );
   await makeFolder(path);
-  await writeHeader(path, id, { name, target, owner: { pid: process.pid, host: hostname(), startedAt: Date.now() } });
+  await writeHeader(path, id, { name, target, owner: { pid: process.pid, host: hostname(), startedAt: wallClock() } });
   await replaceFile(segmentPath(path, 1), encodeLines([fileHeading('segment'), ...records]));
 }
 

@@ -1,66 +1,55 @@
 import { lookup } from 'node:dns/promises';
-import { setMaxListeners } from 'node:events';
+import { EventEmitter } from 'node:events';
 import { isIP } from 'node:net';
 import { type ConnectionOptions, checkServerIdentity } from 'node:tls';
 import { promisify } from 'node:util';
-import { Redis, type RedisOptions } from 'ioredis';
-import { isConfigurationFault, networkError } from '../../commands/failure.js';
-import { isReplyError } from '../../commands/reply.js';
-import { closedError } from '../../commands/request.js';
-import { within } from '../../stopwatch.js';
-import { type Address, type ConnectionSettings, formatAddress } from '../settings.js';
-import { DirectConnector } from './direct-connector.js';
-import { destroyConnection } from './ioredis-internals.js';
-import { findMissingTls, findNeedlessTls, findRefusedCertificate } from './tls-faults.js';
+import type { Redis, RedisOptions } from 'ioredis';
+import { type Address, type ConnectionSettings, mapAddress } from '../settings.js';
+import type { Trouble } from './login.js';
+import { Opener } from './opener.js';
+import { PlainConnection } from './plain-connection.js';
+import { Sentinels } from './sentinels.js';
 
-/** ioredis opens the connection and shakes hands. Retrying, queueing and timing out are ours. */
-const HANDSHAKE_ONLY: RedisOptions = {
-  lazyConnect: true,
-  enableReadyCheck: false,
-  enableOfflineQueue: true,
-  enableAutoPipelining: false,
-  autoResendUnfulfilledCommands: false,
-  retryStrategy: null,
-  reconnectOnError: null,
-  sentinelRetryStrategy: () => null,
-  maintNotifications: 'disabled',
-  connectTimeout: 0,
-  commandTimeout: undefined,
-  socketTimeout: undefined,
-  himportFieldsets: undefined,
-  keyPrefix: '',
-  monitor: false,
-};
+interface DialerEvents {
+  /** Sentinel is replacing the server, so nothing more may be sent on the connections that are open. */
+  failover: [];
+  /** One of ioredis's Sentinel events, for the client to emit. */
+  notice: [event: string, ...args: unknown[]];
+}
 
-/** Turns names and announced addresses into open ioredis connections: DNS, NAT mapping, TLS and credentials. */
-export class Dialer {
+/** Turns names and announced addresses into open ioredis connections: DNS, NAT mapping, Sentinel, TLS and credentials. */
+export class Dialer extends EventEmitter<DialerEvents> {
   /** The protocol that the last handshake agreed on. */
   protocol: 2 | 3;
   readonly #settings: ConnectionSettings;
-  readonly #opening = new Set<Redis>();
+  readonly #trouble: Trouble | undefined;
+  readonly #opener: Opener;
+  readonly #sentinels: Sentinels | undefined;
   /** The host names that the caller gave, and those that their SRV records led to. */
   readonly #names: Set<string>;
-  readonly #closing = new AbortController();
-  #everOpened = false;
 
-  constructor(settings: ConnectionSettings) {
+  constructor(settings: ConnectionSettings, trouble?: Trouble) {
+    super();
+    const { connection, standalone, seeds, connectTimeout } = settings;
     this.#settings = settings;
-    this.#names = new Set(settings.seeds.map(({ host }) => host));
-    setMaxListeners(0, this.#closing.signal);
-    this.protocol = settings.connection.protocol ?? 3;
-  }
-
-  get #closed(): boolean {
-    return this.#closing.signal.aborted;
+    this.#trouble = trouble;
+    this.#opener = new Opener(connectTimeout);
+    this.#names = new Set(seeds.map(({ host }) => host));
+    this.protocol = connection.protocol ?? 3;
+    if (!standalone || !connection.sentinels || connection.Connector) return;
+    const tls = connection.enableTLSForSentinelMode ? connection.tls : undefined;
+    this.#sentinels = new Sentinels(settings, {
+      dial: ({ host, port }, overrides) =>
+        this.#opener.open({ host, port }, { ...connection, ...overrides, sentinels: undefined, host, port, tls }),
+      onFailover: () => this.emit('failover'),
+      notify: (event, ...args) => this.emit('notice', event, ...args),
+      report: (source, error) => trouble?.report(source, error),
+    });
   }
 
   /** Where to reach a node that `announcer` named. A node that announces no host shares its announcer's. */
   locate(host: string | null, port: number, announcer: Address): Address {
-    const announced = { host: !host || host === '?' ? announcer.host : host, port };
-    const { natMap } = this.#settings;
-    const name = formatAddress(announced);
-    const mapped = typeof natMap === 'function' ? natMap(name) : natMap?.[name];
-    return mapped ? { host: mapped.host, port: Number(mapped.port) } : announced;
+    return mapAddress(this.#settings.natMap, { host: !host || host === '?' ? announcer.host : host, port });
   }
 
   /** Every address that a startup node's name stands for right now. */
@@ -90,7 +79,7 @@ export class Dialer {
   /** The caller's options for one node. */
   optionsFor({ host, port }: Address): RedisOptions {
     const { connection, seeds, standalone } = this.#settings;
-    if (standalone) return connection;
+    if (standalone) return this.#sentinels ? { ...connection, sentinels: this.#sentinels.known } : connection;
     const seed = seeds.find((candidate) => candidate.host === host && candidate.port === port);
     const options = { ...connection, ...seed, host, port };
     if (!options.tls) return options;
@@ -115,59 +104,18 @@ export class Dialer {
 
   /** Resolves with a connection that is ready, or rejects with the first thing that went wrong. */
   async open(address: Address, overrides?: RedisOptions): Promise<Redis> {
-    if (this.#closed) throw closedError();
-    const { connectTimeout } = this.#settings;
-    const options = { ...this.optionsFor(address), ...overrides, ...HANDSHAKE_ONLY };
-    const plain = !options.tls && !options.sentinels && !options.Connector;
-    const connection = new Redis(plain ? { ...options, Connector: DirectConnector } : options);
-    let firstError: Error | undefined;
-    connection.on('error', (error: Error) => {
-      firstError ??= error;
-    });
-    let connected = false;
-    connection.once('connect', () => {
-      connected = true;
-    });
-    this.#opening.add(connection);
-    try {
-      await within(connectTimeout, connection.connect(), () =>
-        networkError('ETIMEDOUT', `No connection within ${connectTimeout} ms`),
-      );
-      // A refused SELECT is only emitted, and would leave the connection on the wrong database.
-      if (firstError) throw firstError;
-      if (this.#closed) throw closedError();
-      this.#everOpened = true;
-      return connection;
-    } catch (error) {
-      destroyConnection(connection);
-      const cause = firstError ?? (error as Error);
-      throw (await this.#findTlsFault(cause, address, plain ? options : connection.options, connected)) ?? cause;
-    } finally {
-      this.#opening.delete(connection);
-    }
+    const { login, connectTimeout } = this.#settings;
+    const options = { ...(await login?.next(connectTimeout, this.#trouble)), ...overrides };
+    return this.#sentinels?.open(options) ?? this.#opener.open(address, { ...this.optionsFor(address), ...options });
   }
 
-  /** Looks for a mistake in the TLS set-up behind a failed handshake. */
-  async #findTlsFault(
-    error: NodeJS.ErrnoException,
-    address: Address,
-    options: RedisOptions,
-    connected: boolean,
-  ): Promise<Error | undefined> {
-    const { tls, path, sentinels, Connector } = options;
-    if (this.#closed || path || sentinels || Connector || isReplyError(error) || isConfigurationFault(error)) return;
-    const bounds = { limit: this.#settings.connectTimeout, signal: this.#closing.signal };
-    const hungUp = connected && error.code !== 'ETIMEDOUT';
-    if (tls && hungUp)
-      return findRefusedCertificate({ host: address.host, port: address.port, ...(tls as ConnectionOptions) }, bounds);
-    // Once a connection has opened, both sides are known to agree on whether to use TLS.
-    if (this.#everOpened) return;
-    if (hungUp) return findMissingTls(address, bounds);
-    return tls && !connected && error.code === 'ETIMEDOUT' ? findNeedlessTls(address, bounds) : undefined;
+  /** An ioredis connection that connects by itself, for the caller's own use. */
+  plainConnection(address: Address, overrides: RedisOptions): Redis {
+    return new PlainConnection({ ...this.optionsFor(address), ...overrides }, this.#settings.login);
   }
 
   close(): void {
-    this.#closing.abort();
-    for (const connection of this.#opening) destroyConnection(connection);
+    this.#opener.close();
+    this.#sentinels?.close();
   }
 }

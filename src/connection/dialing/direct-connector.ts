@@ -24,8 +24,9 @@ export class DirectConnector extends AbstractConnector {
   async connect(): Promise<Socket> {
     const { path, host, port = 6379, family } = this.#options;
     let reader: Reader = (chunk) => socket.emit('data', Buffer.from(chunk));
-    const callback = (length: number): boolean => {
-      reader(readBuffer.subarray(0, length));
+    // Bun passes a buffer of its own, and leaves ours empty.
+    const callback = (length: number, filled: Uint8Array): boolean => {
+      reader((filled as Buffer).subarray(0, length));
       return true;
     };
     const onread = { buffer: readBuffer, callback };

@@ -7,7 +7,7 @@ import { connect, type Socket } from 'node:net';
 import { type ConnectionOptions, connect as connectTls } from 'node:tls';
 import { isConfigurationFault } from '../../commands/failure.js';
 import { ignore } from '../../commands/request.js';
-import { FallbackError } from '../../errors.js';
+import { FallbackError, isError } from '../../errors.js';
 import { within } from '../../stopwatch.js';
 import { type Address, formatAddress } from '../settings.js';
 
@@ -53,5 +53,5 @@ export async function findNeedlessTls({ host, port }: Address, bounds: Bounds): 
  */
 export async function findRefusedCertificate(options: ConnectionOptions, bounds: Bounds): Promise<Error | undefined> {
   const result = await observe(connectTls(options).resume(), 'session', bounds);
-  return result instanceof Error && isConfigurationFault(result) ? result : undefined;
+  return isError(result) && isConfigurationFault(result) ? result : undefined;
 }

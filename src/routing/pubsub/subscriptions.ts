@@ -7,6 +7,7 @@ import { slotOf } from '../../commands/slot.js';
 import { destroyConnection } from '../../connection/dialing/ioredis-internals.js';
 import { FallbackError, quote, toError } from '../../errors.js';
 import { jitter, within } from '../../stopwatch.js';
+import { clearTimeout, setTimeout } from '../../timers.js';
 import type { Node } from '../topology/node.js';
 import type { Topology } from '../topology/topology.js';
 import { unavailableError } from '../topology/unavailable.js';

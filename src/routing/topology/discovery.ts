@@ -2,9 +2,10 @@ import { isConfigurationFault, networkError } from '../../commands/failure.js';
 import { isReplyError, type Reply } from '../../commands/reply.js';
 import { HASH_SLOTS } from '../../commands/slot.js';
 import type { Dialer } from '../../connection/dialing/dialer.js';
+import { firstAnswer } from '../../connection/dialing/first-answer.js';
 import { destroyConnection } from '../../connection/dialing/ioredis-internals.js';
 import { type Address, formatAddress } from '../../connection/settings.js';
-import { FallbackError, toError } from '../../errors.js';
+import { FallbackError } from '../../errors.js';
 import { within } from '../../stopwatch.js';
 import type { RoutingSettings } from '../settings.js';
 import type { Node } from './node.js';
@@ -16,8 +17,6 @@ export interface Assignment {
   master: Address;
   replicas: Address[];
 }
-
-type Question = () => Promise<Assignment[]>;
 
 /** How long one node has to itself before the next is asked as well. */
 const HEAD_START = 50;
@@ -35,12 +34,12 @@ export class Discovery {
   /** Asks the nodes in the order given, then the startup nodes, whose names are looked up afresh. */
   fetch(nodes: Node[]): Promise<Assignment[]> {
     const known = nodes.map((node) => () => this.#ask(node, node.call('cluster', 'slots')));
-    return firstAnswer([...known, ...this.#settings.seeds.map((seed) => () => this.#askSeed(seed))]);
+    return firstMap([...known, ...this.#settings.seeds.map((seed) => () => this.#askSeed(seed))]);
   }
 
   async #askSeed(seed: Address): Promise<Assignment[]> {
     const addresses = await this.#limit(this.#dialer.resolve(seed));
-    return firstAnswer(addresses.map((address) => () => this.#askStranger(address)));
+    return firstMap(addresses.map((address) => () => this.#askStranger(address)));
   }
 
   async #askStranger(address: Address): Promise<Assignment[]> {
@@ -90,33 +89,10 @@ function explain(cause: Error, node: string): Error {
 }
 
 /** When all fail, a configuration fault is the error worth telling. */
-function firstAnswer(questions: Question[]): Promise<Assignment[]> {
-  return new Promise((resolve, reject) => {
-    const errors: Error[] = [];
-    let asked = 0;
-    let answered = false;
-    let timer: NodeJS.Timeout | undefined;
-    const askNext = (): void => {
-      clearTimeout(timer);
-      if (answered) return;
-      if (errors.length === questions.length) {
-        reject(errors.find(isConfigurationFault) ?? errors.at(-1) ?? new Error('No address was found for the name'));
-      }
-      const question = questions[asked++];
-      if (!question) return;
-      timer = setTimeout(askNext, HEAD_START);
-      question().then(
-        (assignments) => {
-          answered = true;
-          clearTimeout(timer);
-          resolve(assignments);
-        },
-        (error) => {
-          errors.push(toError(error));
-          askNext();
-        },
-      );
-    };
-    askNext();
-  });
+function firstMap(questions: (() => Promise<Assignment[]>)[]): Promise<Assignment[]> {
+  return firstAnswer(
+    questions,
+    HEAD_START,
+    (errors) => errors.find(isConfigurationFault) ?? errors.at(-1) ?? new Error('No address was found for the name'),
+  );
 }

@@ -1,0 +1,111 @@
+import { setMaxListeners } from 'node:events';
+import type { ConnectionOptions } from 'node:tls';
+import { type Command, Redis, type RedisOptions } from 'ioredis';
+import { isConfigurationFault, networkError } from '../../commands/failure.js';
+import { isReplyError } from '../../commands/reply.js';
+import { closedError, ignore } from '../../commands/request.js';
+import { toError } from '../../errors.js';
+import { within } from '../../stopwatch.js';
+import type { Address } from '../settings.js';
+import { DirectConnector } from './direct-connector.js';
+import { destroyConnection } from './ioredis-internals.js';
+import { findMissingTls, findNeedlessTls, findRefusedCertificate } from './tls-faults.js';
+
+/** ioredis opens the connection and shakes hands. Retrying, queueing, timing out and Sentinel are ours. */
+const HANDSHAKE_ONLY: RedisOptions = {
+  lazyConnect: true,
+  enableReadyCheck: false,
+  enableOfflineQueue: true,
+  enableAutoPipelining: false,
+  autoResendUnfulfilledCommands: false,
+  retryStrategy: null,
+  reconnectOnError: null,
+  sentinelRetryStrategy: () => null,
+  maintNotifications: 'disabled',
+  connectTimeout: 0,
+  commandTimeout: undefined,
+  socketTimeout: undefined,
+  himportFieldsets: undefined,
+  keyPrefix: '',
+  monitor: false,
+};
+
+async function shakeHands(connection: Redis): Promise<void> {
+  await connection.connect();
+  // ioredis 5 says that it is ready while AUTH and SELECT are still unanswered.
+  const last = connection.commandQueue.peekBack()?.command as Command | undefined;
+  await last?.promise.catch(ignore);
+  if (connection.status !== 'ready') throw networkError('ECONNRESET', 'The server closed the connection');
+}
+
+/** Opens connections to servers of one kind, and tells a mistake in the set-up from an outage. */
+export class Opener {
+  readonly #connectTimeout: number;
+  readonly #opening = new Set<Redis>();
+  readonly #closing = new AbortController();
+  #everOpened = false;
+
+  constructor(connectTimeout: number) {
+    this.#connectTimeout = connectTimeout;
+    setMaxListeners(0, this.#closing.signal);
+  }
+
+  get #closed(): boolean {
+    return this.#closing.signal.aborted;
+  }
+
+  /** Resolves with a connection that is ready, or rejects with the first thing that went wrong. */
+  async open(address: Address, given: RedisOptions): Promise<Redis> {
+    if (this.#closed) throw closedError();
+    const limit = this.#connectTimeout;
+    const options = { ...given, ...HANDSHAKE_ONLY };
+    const plain = !options.tls && !options.Connector;
+    const connection = new Redis(plain ? { ...options, Connector: DirectConnector } : options);
+    let firstError: Error | undefined;
+    connection.on('error', (error: Error) => {
+      firstError ??= error;
+    });
+    let connected = false;
+    connection.once('connect', () => {
+      connected = true;
+    });
+    this.#opening.add(connection);
+    try {
+      await within(limit, shakeHands(connection), () => networkError('ETIMEDOUT', `No connection within ${limit} ms`));
+      // A refused SELECT is only emitted, and would leave the connection on the wrong database.
+      if (firstError) throw firstError;
+      if (this.#closed) throw closedError();
+      this.#everOpened = true;
+      return connection;
+    } catch (error) {
+      destroyConnection(connection);
+      const cause = firstError ?? toError(error);
+      throw (await this.#findTlsFault(cause, address, plain ? options : connection.options, connected)) ?? cause;
+    } finally {
+      this.#opening.delete(connection);
+    }
+  }
+
+  /** Looks for a mistake in the TLS set-up behind a failed handshake. */
+  async #findTlsFault(
+    error: NodeJS.ErrnoException,
+    address: Address,
+    { tls, path, Connector }: RedisOptions,
+    connected: boolean,
+  ): Promise<Error | undefined> {
+    if (this.#closed || path || Connector || isReplyError(error) || isConfigurationFault(error)) return;
+    const bounds = { limit: this.#connectTimeout, signal: this.#closing.signal };
+    const hungUp = connected && error.code !== 'ETIMEDOUT';
+    if (tls && hungUp)
+      return findRefusedCertificate({ host: address.host, port: address.port, ...(tls as ConnectionOptions) }, bounds);
+    // Once a connection has opened, both sides are known to agree on whether to use TLS.
+    if (this.#everOpened) return;
+    if (hungUp) return findMissingTls(address, bounds);
+    return tls && !connected && error.code === 'ETIMEDOUT' ? findNeedlessTls(address, bounds) : undefined;
+  }
+
+  close(): void {
+    this.#closing.abort();
+    for (const connection of this.#opening) destroyConnection(connection);
+  }
+}
