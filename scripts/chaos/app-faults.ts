@@ -26,6 +26,15 @@ export const NETWORK_FAULTS: Fault[] = [
   cut('client cut off in silence', 'blackhole', 600, 2500),
   cut('replies dropped', 'drop-replies', 20, 1600),
   cut('connections reset', 'refuse', 0, 0),
+  cut('link slow', 'slow', 800, 3000),
+  cut('link stalling', 'stall', 800, 3000),
+  // Several apps go through one outage, and come back in any order.
+  async (stage, random) => {
+    const nodes = await chooseNodes(stage, random);
+    stage.record('all apps refused', nodes.map(({ address }) => address).join(', '));
+    const lengths = stage.apps.map(() => random.between(800, 3000));
+    await Promise.all(stage.apps.map(({ network }, app) => network.cut(nodes, 'refuse', () => sleep(lengths[app]))));
+  },
 ];
 
 /** After the longest pause, a sibling has usually adopted the journal. */
@@ -83,6 +92,16 @@ export const PROCESS_FAULTS: Fault[] = [
     stage.record('app killed as it restarts', app.name);
     await app.supervisor.kill();
     await restart(stage, random, app);
+  },
+
+  // The old process closes with writes pending, after the new one has begun to overwrite and delete their keys.
+  async (stage, random, app) => {
+    await app.network.cut(await chooseNodes(stage, random), 'refuse', async () => {
+      await sleep(random.between(200, 800));
+      stage.record('overlapping deploy in an outage', app.name);
+      await app.supervisor.deploy(() => sleep(random.between(0, 600)));
+      await sleep(random.between(200, 1500));
+    });
   },
 
   async (stage, random, { name, supervisor }) => {

@@ -7,7 +7,7 @@ import { isOwnerAlive } from '../../src/journal/ownership/listener.js';
 import type { Endpoint } from '../cluster/index.js';
 import { HistoryWriter } from './history.js';
 import { HANG_LIMIT } from './violation.js';
-import { commandsOf, type Plan, planOf, tokenOfCommand } from './workload.js';
+import { commandsOf, isContested, type Plan, planOf, tokenOfCommand } from './workload.js';
 
 export interface AppSettings {
   app: number;
@@ -21,9 +21,12 @@ export interface AppSettings {
   natMap: Record<string, Endpoint>;
 }
 
-/** `watch-replay` asks for a `replaying` notice when part of a backlog has been replayed and part has not. */
-export type Order = AppSettings | 'watch-replay' | 'finish';
-export type Notice = 'loaded' | 'serving' | 'replaying' | 'stalled' | 'flowing';
+/**
+ * `watch-replay` asks for a `replaying` notice when part of a backlog has been replayed and part has not. `retire` ends
+ * the calls, with a `retired` notice. `close` then closes the client with whatever is pending, and `finish` drains it first.
+ */
+export type Order = AppSettings | 'watch-replay' | 'retire' | 'close' | 'finish';
+export type Notice = 'loaded' | 'serving' | 'replaying' | 'stalled' | 'flowing' | 'retired';
 
 const MAX_IN_FLIGHT = 4096;
 const MAX_CALLS_PER_TICK = 256;
@@ -39,14 +42,23 @@ function notify(notice: Notice): void {
 }
 
 /** No reply says which tier gave it, and the judge must know: Redis cannot take the blame for a journaled write. */
-function watchJournal(): Set<string | undefined> {
-  const journaled = new Set<string | undefined>();
+function watchJournal(): (plan: Plan) => boolean {
+  const journaled = new Map<string | undefined, number>();
   const { append } = Journal.prototype;
-  Journal.prototype.append = function (draft, done) {
-    for (const { name, key, args } of draft.operations) journaled.add(tokenOfCommand(name, key, args[0] ?? ''));
-    append.call(this, draft, done);
+  Journal.prototype.append = function (draft, ...rest) {
+    const names = draft.operations.map(({ name, key, args }) =>
+      isContested(key) ? key : tokenOfCommand(name, key, args[0] ?? ''),
+    );
+    for (const name of new Set(names)) journaled.set(name, (journaled.get(name) ?? 0) + 1);
+    return append.call(this, draft, ...rest);
   };
-  return journaled;
+  return ({ kind, key, token }) => {
+    const name = kind === 'contested' ? key : token;
+    const count = journaled.get(name) ?? 0;
+    if (count > 1) journaled.set(name, count - 1);
+    else journaled.delete(name);
+    return count > 0;
+  };
 }
 
 /** The processes whose journals lie in the folder of another process that is alive, or of one that is not. */
@@ -66,19 +78,28 @@ async function listOwners(dir: string): Promise<{ live: number[]; dead: number[]
   return owners;
 }
 
-async function open(settings: AppSettings, history: HistoryWriter): Promise<Cluster> {
-  const { dir, startupNodes, natMap, dedupe } = settings;
-  const before = await listOwners(dir);
-  const fallback = { dir, name: 'chaos', inDoubt: dedupe ? 'dedupe' : 'reject' } as const;
-  const client = new Cluster(startupNodes, { natMap, fallback, logger: false });
-  for (const name of ['degraded', 'resyncing', 'recovered'] as const) {
-    client.on(name, ({ node, slots, cause }) => history.write('event', name, { node, slots, cause: cause?.message }));
+function listen(client: Cluster, twin: boolean, history: HistoryWriter): Promise<void> {
+  for (const name of ['degraded', 'resyncing'] as const) {
+    client.on(name, ({ node, slots, cause }) =>
+      history.write('event', name, { twin, node, slots, cause: cause?.message }),
+    );
   }
+  client.on('recovered', ({ slots }) => history.write('recovered', twin, slots));
   client.on('backgroundError', ({ source, error }) => history.write('event', source, error.message));
   client.on('discarded', ({ key, command, reason }) =>
     history.write('failure', 'discarded', `${command} ${key}: ${reason}`),
   );
-  await client.ready();
+  return client.ready();
+}
+
+/** Gives the client and its duplicate. */
+async function open(settings: AppSettings, history: HistoryWriter): Promise<[Cluster, Cluster]> {
+  const { dir, startupNodes, natMap, dedupe } = settings;
+  const before = await listOwners(dir);
+  const fallback = { dir, name: 'chaos', inDoubt: dedupe ? 'dedupe' : 'reject' } as const;
+  const client = new Cluster(startupNodes, { natMap, fallback, logger: false });
+  const twin = client.duplicate();
+  await Promise.all([listen(client, false, history), listen(twin, true, history)]);
   // One listing can miss a journal that is being renamed.
   const after = [await listOwners(dir), await listOwners(dir)];
   const elsewhere = [...new Set(after.flatMap(({ live, dead }) => [...live, ...dead]))];
@@ -87,7 +108,7 @@ async function open(settings: AppSettings, history: HistoryWriter): Promise<Clus
     before.dead.filter((pid) => !elsewhere.includes(pid)),
     elsewhere,
   );
-  return client;
+  return [client, twin];
 }
 
 async function perform(client: Cluster, plan: Plan): Promise<void> {
@@ -103,27 +124,29 @@ async function run(settings: AppSettings): Promise<void> {
   const history = new HistoryWriter(settings.historyFile);
   const unhandled = (error: unknown) => history.write('failure', 'unhandled', `${toError(error).stack}`);
   process.on('unhandledRejection', unhandled).on('uncaughtExceptionMonitor', unhandled);
-  let finishing = false;
+  const orders = new Set<Order>();
   let watch: { replayed: number; until: number } | undefined;
-  let client: Cluster | undefined;
+  let clients: Cluster[] = [];
+  const countReplayed = () => clients.reduce((sum, client) => sum + client.stats().counters.replayed, 0);
   process.on('message', (order: Order) => {
-    if (order === 'finish') finishing = true;
+    orders.add(order);
     if (order !== 'watch-replay') return;
-    watch = { replayed: client?.stats().counters.replayed ?? 0, until: performance.now() + WATCH_LIMIT };
+    watch = { replayed: countReplayed(), until: performance.now() + WATCH_LIMIT };
   });
-  const journaled = watchJournal();
-  client = await open(settings, history);
+  const wasJournaled = watchJournal();
+  const [client, twin] = await open(settings, history);
+  clients = [client, twin];
   notify('serving');
 
   let next = settings.firstIndex;
   /** When each open call was made, oldest first. */
   const inFlight = new Map<number, number>();
-  const call = async (through: Cluster, index: number): Promise<void> => {
-    const plan = planOf(settings.app, index);
+  const call = async (index: number, time: number): Promise<void> => {
+    const plan = planOf(settings.app, index, time);
     inFlight.set(index, performance.now());
     try {
-      await perform(through, plan);
-      history.acknowledge(index, journaled.delete(plan.token) ? 'journal' : 'redis');
+      await perform(plan.twin ? twin : client, plan);
+      history.acknowledge(index, wasJournaled(plan) ? 'journal' : 'redis');
     } catch (error) {
       history.write('rejected', index, error instanceof FallbackError ? error.code : 'UNTYPED', toError(error).message);
     }
@@ -132,7 +155,7 @@ async function run(settings: AppSettings): Promise<void> {
 
   let credit = 0;
   let stalled = false;
-  for (let last = performance.now(); !finishing; await sleep(TICK)) {
+  for (let last = performance.now(); !orders.has('finish') && !orders.has('retire'); await sleep(TICK)) {
     const time = performance.now();
     credit = Math.min(credit + ((time - last) * settings.rate) / 1000, MAX_CALLS_PER_TICK);
     last = time;
@@ -143,21 +166,24 @@ async function run(settings: AppSettings): Promise<void> {
     }
     const count = time - oldest > BACK_OFF_AFTER ? 0 : Math.min(Math.floor(credit), MAX_IN_FLIGHT - inFlight.size);
     // The line comes before the calls, so Redis never holds a write that the history lacks.
-    if (count > 0) history.write('calls', next, count);
-    for (const end = next + count; next < end; next++) void call(client, next);
+    const calledAt = count > 0 ? history.write('calls', next, count) : 0;
+    for (const end = next + count; next < end; next++) void call(next, calledAt);
     credit -= count;
     if (!watch || time > watch.until) continue;
-    const { counters, pending } = client.stats();
-    if (counters.replayed === watch.replayed || pending.writes === 0) continue;
+    if (countReplayed() === watch.replayed || client.stats().pending.writes === 0) continue;
     watch = undefined;
     notify('replaying');
   }
 
   for (const end = performance.now() + HANG_LIMIT; inFlight.size > 0 && performance.now() <= end; ) await sleep(TICK);
-  await client.whenSynced({ timeout: SYNC_LIMIT }).catch((error: Error) => {
-    history.write('failure', 'pending', `${error.message} ${JSON.stringify(client.stats())}`);
-  });
-  await client.close();
+  notify('retired');
+  while (!orders.has('finish') && !orders.has('close')) await sleep(TICK);
+  for (const each of orders.has('finish') ? clients : []) {
+    await each.whenSynced({ timeout: SYNC_LIMIT }).catch((error: Error) => {
+      history.write('failure', 'pending', `${error.message} ${JSON.stringify(each.stats())}`);
+    });
+  }
+  await Promise.all(clients.map((each) => each.close()));
   // With the channel closed, only a handle that the client left behind can keep the process alive.
   process.disconnect();
 }

@@ -80,10 +80,12 @@ export const CLUSTER_FAULTS: Fault[] = [
   async (stage, random) => {
     const master = random.pick(await stage.cluster.masters());
     stage.record('master frozen', master.address);
+    const from = Date.now();
     await master.freeze();
     await sleep(outageLength(random) + 500);
     stage.note(`thawing ${master.address}`);
     await master.thaw();
+    stage.freezes.push({ from, to: Date.now() });
   },
 
   async (stage, random) => {

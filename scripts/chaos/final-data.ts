@@ -5,19 +5,28 @@ import { COUNTER_BASE } from './workload.js';
 
 export type Value = string | string[] | Map<string, string>;
 
-/** Every key but the client's marks, asked of the masters on the launcher's own connections. */
-export async function readFinalData(cluster: LocalCluster): Promise<Map<string, Value>> {
+/** Every key but the client's own, asked of the masters on the launcher's own connections. */
+export async function readFinalData(
+  cluster: LocalCluster,
+): Promise<{ data: Map<string, Value>; expiring: Set<string> }> {
   const data = new Map<string, Value>();
+  const expiring = new Set<string>();
   for (const master of await cluster.masters()) {
     const keys = (await master.call<string[]>('KEYS', '*')).filter((key) => !key.startsWith(MARK_PREFIX));
-    await Promise.all(keys.map(async (key) => data.set(key, await readValue(master, key))));
+    await Promise.all(
+      keys.map(async (key) => {
+        data.set(key, await readValue(master, key));
+        if ((await master.call<number>('PTTL', key)) >= 0) expiring.add(key);
+      }),
+    );
   }
-  return data;
+  return { data, expiring };
 }
 
 async function readValue(master: LocalNode, key: string): Promise<Value> {
   const type = await master.call<string>('TYPE', key);
   if (type === 'list') return master.call<string[]>('LRANGE', key, 0, -1);
+  if (type === 'set') return master.call<string[]>('SMEMBERS', key);
   if (type !== 'hash') return master.call<string>('GET', key);
   const flat = await master.call<string[]>('HGETALL', key);
   return new Map(flat.flatMap((field, index) => (index % 2 === 0 ? [[field, flat[index + 1] as string]] : [])));

@@ -1,4 +1,5 @@
 import { openSync, readFileSync, writeSync } from 'node:fs';
+import type { SlotRange } from '../../src/index.js';
 import { type Plan, planOf } from './workload.js';
 
 /** One line of a history file, after its time. */
@@ -7,6 +8,7 @@ export type Entry =
   | [type: 'redis' | 'journal', indexes: number[]]
   | [type: 'rejected', index: number, code: string, message: string]
   | [type: 'opened', inherited: number[], elsewhere: number[]]
+  | [type: 'recovered', twin: boolean, slots: SlotRange[]]
   | [type: 'event', name: string, detail: unknown]
   | [type: 'failure', kind: 'unhandled' | 'discarded' | 'pending', message: string];
 
@@ -22,6 +24,8 @@ export interface Incarnation {
   inherited: number[];
   /** The processes whose journals someone else held when it made its first call. */
   elsewhere: number[];
+  /** When slots came back to Redis, for the client or for its duplicate. */
+  recoveries: { at: number; twin: boolean; slots: SlotRange[] }[];
   failures: { kind: 'unhandled' | 'discarded' | 'pending' | 'crashed' | 'hung'; message: string }[];
 }
 
@@ -49,8 +53,11 @@ export class HistoryWriter {
     this.#file = openSync(path, 'a');
   }
 
-  write(...entry: Entry): void {
-    writeSync(this.#file, `${JSON.stringify([Date.now(), ...entry])}\n`);
+  /** Returns the time on the line. */
+  write(...entry: Entry): number {
+    const time = Date.now();
+    writeSync(this.#file, `${JSON.stringify([time, ...entry])}\n`);
+    return time;
   }
 
   /** On file before the event loop goes on, in one line with the others of the moment. */
@@ -96,6 +103,8 @@ export function readHistory(path: string, incarnation: Incarnation): Call[] {
       settle(entry[1], time, 'rejected', { code: entry[2], message: entry[3] });
     } else if (entry[0] === 'opened') {
       [, incarnation.inherited, incarnation.elsewhere] = entry;
+    } else if (entry[0] === 'recovered') {
+      incarnation.recoveries.push({ at: time, twin: entry[1], slots: entry[2] });
     } else if (entry[0] === 'failure') {
       incarnation.failures.push({ kind: entry[1], message: entry[2] });
     }
@@ -104,13 +113,14 @@ export function readHistory(path: string, incarnation: Incarnation): Call[] {
 }
 
 export function openCall(incarnation: Incarnation, index: number, calledAt: number): Call {
-  const { kind, slot, key, token, position } = planOf(incarnation.app, index);
+  const { kind, slot, key, token, position, twin } = planOf(incarnation.app, index, calledAt);
   return {
     kind,
     slot,
     key,
     token,
     position,
+    twin,
     incarnation,
     index,
     calledAt,

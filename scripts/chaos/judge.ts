@@ -1,24 +1,22 @@
 import type { AppendOnlyFile } from './append-only.js';
+import { type Contest, judgeContested } from './contested.js';
 import { Evidence } from './evidence.js';
-import { tokensIn, type Value } from './final-data.js';
+import { tokensIn } from './final-data.js';
 import { type Call, type Incarnation, isAcknowledged } from './history.js';
 import type { MigrationSpan } from './stage.js';
-import type { Timeline } from './timeline.js';
 import { HANG_LIMIT, type Violation, violationBy } from './violation.js';
-import { isRepeatable, twinOf } from './workload.js';
+import { isContested, isRepeatable, twinOf } from './workload.js';
 
 /** How long the client, with its default options, waits for a migration. */
 const MIGRATION_PATIENCE = 1600;
 
-export interface Facts {
+export interface Facts extends Contest {
   incarnations: Incarnation[];
   /** Each app's calls are in call order. */
   calls: Call[];
-  data: Map<string, Value>;
   files: AppendOnlyFile[];
-  timeline: Timeline;
   migrations: MigrationSpan[];
-  /** What the journal folder holds once every app has closed. */
+  /** What the journal folders hold once every app has closed. */
   leftBehind: { pending: number; deadLetters: number; corruptLines: number };
 }
 
@@ -61,7 +59,9 @@ export function judge(facts: Facts): Judgement {
       }
       if (count > 0 || !isAcknowledged(call)) continue;
       const last = kind === 'register' ? key.applied[0] : undefined;
-      if (last && evidence.ran(call) && !mustPrecede(last, call)) continue;
+      // A write may be superseded, and never run, if the one that outlasted it came from another process.
+      const superseded = last && last.index > call.index && last.incarnation !== call.incarnation;
+      if (superseded || (last && evidence.ran(call) && !mustPrecede(last, call))) continue;
       if (evidence.lostByRedis(call)) lostByRedis.push(call);
       else if (last && evidence.ran(call))
         violations.push(violationBy('reordered', call, 'gave way to the earlier', last));
@@ -72,7 +72,8 @@ export function judge(facts: Facts): Judgement {
     }
   }
   for (const call of torn) violations.push(violationBy('torn-transaction', call, 'was not applied as a whole'));
-  return { violations, lostByRedis };
+  const contested = facts.calls.filter(({ kind }) => kind === 'contested');
+  return { violations: violations.concat(judgeContested(contested, facts)), lostByRedis };
 }
 
 function* judgeApps({ incarnations, leftBehind }: Facts): Generator<Violation> {
@@ -125,12 +126,13 @@ function judgeOutcome(
 function readKeys({ calls, data }: Facts, byToken: Map<string, Call>, violations: Violation[]): Map<string, Key> {
   const keys = new Map<string, Key>();
   for (const call of calls) {
-    if (call.kind === 'read') continue;
+    if (call.kind === 'read' || call.kind === 'contested') continue;
     for (const name of call.kind === 'transaction' ? [call.key, twinOf(call.key)] : [call.key]) {
       if (!keys.get(name)?.writes.push(call)) keys.set(name, { writes: [call], applied: [] });
     }
   }
   for (const [name, value] of data) {
+    if (isContested(name)) continue;
     const key = keys.get(name);
     for (const token of tokensIn(value, key?.writes ?? [])) {
       const call = byToken.get(token);

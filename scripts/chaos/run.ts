@@ -1,10 +1,11 @@
 import { cpSync, mkdirSync, mkdtempSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { toError } from '../../src/errors.js';
 import { listDeadLetters, listJournals } from '../../src/journal/survey.js';
 import { findRedis } from '../cluster/find-redis.js';
-import { type ProxiedCluster, proxyCluster, startCluster, temporaryFolder } from '../cluster/index.js';
+import { type ProxiedCluster, proxyCluster, startCluster, temporaryFolder, waitFor } from '../cluster/index.js';
 import { listAppendOnlyFiles } from './append-only.js';
 import { readFinalData } from './final-data.js';
 import { type Facts, judge } from './judge.js';
@@ -17,8 +18,10 @@ import { Timeline } from './timeline.js';
 export interface ChaosOptions {
   seed: number;
   seconds: number;
-  /** Every second one, starting with the first, uses `inDoubt: 'dedupe'`. */
+  /** Every second one, starting with the first, uses `inDoubt: 'dedupe'`. Each two share a journal folder. */
   apps: number;
+  /** The folder of another checkout, whose client the apps then run. */
+  client?: string;
   /** Calls a second, over all apps. */
   rate: number;
   /** Keep the artefacts of a run that passes, too. */
@@ -28,6 +31,14 @@ export interface ChaosOptions {
 
 const MASTERS = 3;
 
+function journalFolders(folder: string, apps: number): string[] {
+  return Array.from({ length: Math.ceil(apps / 2) }, (_, index) => join(folder, `journals-${index}`));
+}
+
+async function listAll<Item>(dirs: string[], list: (dir: string) => Promise<Item[]>): Promise<Item[]> {
+  return (await Promise.all(dirs.map((dir) => list(dir)))).flat();
+}
+
 /** Runs apps on a cluster of its own through the seed's faults, and judges what they were told. */
 export async function runChaos(options: ChaosOptions): Promise<Summary> {
   if ((await findRedis()) === 'docker') {
@@ -35,7 +46,7 @@ export async function runChaos(options: ChaosOptions): Promise<Summary> {
       "The judge reads the servers' files, which Docker hides. Install redis-server, or name one in REDIS_SERVER.",
     );
   }
-  const program = await bundleApp();
+  const program = await bundleApp(options.client);
   const folder = temporaryFolder('chaos');
   // A deposed master's append-only file is evidence, and its resynchronisation would otherwise delete it.
   const cluster = await startCluster({
@@ -59,14 +70,18 @@ export async function runChaos(options: ChaosOptions): Promise<Summary> {
       const own = await proxyCluster(cluster);
       const { natMap, startupNodes } = own;
       const setup = { app, natMap, startupNodes, dedupe: app % 2 === 0, rate: options.rate / options.apps };
-      const supervisor = new Supervisor(program, { ...setup, dir: join(folder, 'journals') }, folder);
+      const supervisor = new Supervisor(
+        program,
+        { ...setup, dir: journalFolders(folder, options.apps)[app >> 1] as string },
+        folder,
+      );
       proxies.push(own);
       stage.apps.push({ name: `app-${app}`, supervisor, network: new Network(own) });
       stage.note(
         `app-${app} reaches ${cluster.nodes.map((node) => `${node.port} at ${own.proxyOf(node).port}`).join(', ')}`,
       );
     }
-    const seconds = await play(stage, options);
+    const seconds = await play(stage, options, journalFolders(folder, options.apps));
     const facts = await gatherFacts(stage, folder, serverFolders);
     const judgement = judge(facts);
     const summary = summarize({ seed: options.seed, seconds, faults: stage.counts }, facts, judgement);
@@ -88,7 +103,7 @@ export async function runChaos(options: ChaosOptions): Promise<Summary> {
 }
 
 /** Returns how many seconds the faults took. */
-async function play(stage: Stage, { seed, seconds }: ChaosOptions): Promise<number> {
+async function play(stage: Stage, { seed, seconds }: ChaosOptions, dirs: string[]): Promise<number> {
   await Promise.all(
     stage.apps.map(async ({ name, supervisor }) => {
       await supervisor.start();
@@ -98,19 +113,29 @@ async function play(stage: Stage, { seed, seconds }: ChaosOptions): Promise<numb
   const began = performance.now();
   await injectFaults(stage, seed, seconds);
   const elapsed = Math.round((performance.now() - began) / 1000);
+  // The journal of a process that a deploy replaced is adopted in a while. If it never is, the judge finds it pending.
+  const allAdopted = async () =>
+    (await listAll(dirs, listJournals)).every(({ alive, writes }) => alive || writes === 0);
+  await waitFor(allAdopted, { interval: 200 }).catch(() => {});
   stage.note('closing the apps');
   await Promise.all(stage.apps.map(({ supervisor }) => supervisor.finish()));
-  await stage.cluster.whenStable();
+  // The briefest TTLs run out meanwhile.
+  await Promise.all([stage.cluster.whenStable(), sleep(500)]);
   return elapsed;
 }
 
 async function gatherFacts(stage: Stage, folder: string, serverFolders: Map<number, string>): Promise<Facts> {
   const { cluster, apps, migrations } = stage;
-  const journals = await listJournals(join(folder, 'journals'));
+  const dirs = journalFolders(folder, apps.length);
+  const journals = await listAll(dirs, listJournals);
   const ports = cluster.nodes.map(({ port }) => port);
   const shards = Array.from({ length: MASTERS }, (_, shard) => ports.filter((_, index) => index % MASTERS === shard));
   return {
-    data: await readFinalData(cluster),
+    ...(await readFinalData(cluster)),
+    delays: [
+      ...stage.freezes,
+      ...apps.flatMap(({ network }, app) => network.delays.map((delay) => ({ ...delay, app }))),
+    ],
     incarnations: apps.flatMap(({ supervisor }) => supervisor.incarnations),
     calls: apps.flatMap(({ supervisor }) => supervisor.readCalls()),
     files: [...serverFolders].flatMap(([port, path]) => listAppendOnlyFiles(port, path)),
@@ -119,7 +144,7 @@ async function gatherFacts(stage: Stage, folder: string, serverFolders: Map<numb
     leftBehind: {
       pending: journals.reduce((sum, { writes }) => sum + writes, 0),
       corruptLines: journals.reduce((sum, { corruptLines }) => sum + corruptLines, 0),
-      deadLetters: (await listDeadLetters(join(folder, 'journals'))).length,
+      deadLetters: (await listAll(dirs, listDeadLetters)).length,
     },
   };
 }

@@ -1,11 +1,20 @@
 import { appendFileSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { FaultProxy, LocalCluster, LocalNode, ProxiedCluster } from '../cluster/index.js';
+import type { Delay } from './contested.js';
 import type { Supervisor } from './supervisor.js';
 
-export type Cut = 'refuse' | 'blackhole' | 'drop-replies';
+export type Cut = 'refuse' | 'blackhole' | 'drop-replies' | 'slow' | 'stall';
+
+const SLOW_BYTES_PER_SECOND = 60_000;
+/** In ms, as are the stalls. */
+const SLOW_LATENCY = 40;
+const STALLS = [250, 700, 450, 950];
 
 /** One app's own way to the nodes. */
 export class Network {
+  /** When it held bytes back. */
+  readonly delays: Delay[] = [];
   readonly #proxies: ProxiedCluster;
   #turn: Promise<unknown> = Promise.resolve();
 
@@ -17,13 +26,23 @@ export class Network {
   cut<Result>(nodes: LocalNode[], how: Cut, meanwhile: () => Promise<Result>): Promise<Result> {
     const proxies = nodes.map((node) => this.#proxies.proxyOf(node));
     const done = this.#turn.then(async () => {
+      const from = Date.now();
       await Promise.all(proxies.map((proxy) => begin(proxy, how)));
+      const over = new AbortController();
+      const stalling = how === 'stall' ? proxies.map((proxy) => keepStalling(proxy, over.signal)) : [];
       try {
         return await meanwhile();
       } finally {
+        over.abort();
+        await Promise.all(stalling);
+        for (const proxy of proxies) {
+          proxy.throttle(Number.POSITIVE_INFINITY);
+          proxy.delay(0);
+        }
         // TCP never resumes a stream with a gap in it.
         if (how === 'drop-replies') for (const proxy of proxies) proxy.resetConnections();
         await Promise.all(proxies.map((proxy) => proxy.restore()));
+        if (how !== 'refuse') this.delays.push({ from, to: Date.now() });
       }
     });
     this.#turn = done.catch(() => {});
@@ -33,7 +52,20 @@ export class Network {
 
 async function begin(proxy: FaultProxy, how: Cut): Promise<void> {
   if (how === 'refuse') proxy.refuse();
-  else await (how === 'blackhole' ? proxy.blackhole() : proxy.dropReplies());
+  else if (how === 'blackhole') await proxy.blackhole();
+  else if (how === 'drop-replies') await proxy.dropReplies();
+  else if (how === 'slow') {
+    proxy.throttle(SLOW_BYTES_PER_SECOND);
+    proxy.delay(SLOW_LATENCY);
+  }
+}
+
+/** Holds all bytes back again and again, for less than the client's timeout and for about as long, until `signal`. */
+async function keepStalling(proxy: FaultProxy, signal: AbortSignal): Promise<void> {
+  for (let turn = 0; !signal.aborted; turn++) {
+    await proxy.stall(STALLS[turn % STALLS.length] as number);
+    await sleep(40);
+  }
 }
 
 export interface App {
@@ -55,6 +87,7 @@ export class Stage {
   readonly apps: App[] = [];
   readonly counts: Record<string, number> = {};
   readonly migrations: MigrationSpan[] = [];
+  readonly freezes: Delay[] = [];
   readonly #logFile: string;
   readonly #onFault: ((line: string) => void) | undefined;
 

@@ -115,7 +115,7 @@ export function formatSummary({
     ...group('Violations', violations.byKind),
     ...violations.examples.map(({ kind, message, evidence }) => [`\n${kind}: ${message}`, ...evidence].join('\n    ')),
     '',
-    violations.total === 0 ? 'PASS: the client lost, doubled, reordered and hung nothing.' : 'FAIL',
+    violations.total === 0 ? 'PASS: the client lost, doubled, reordered, revived and hung nothing.' : 'FAIL',
     ...(artefacts ? [`Artefacts: ${artefacts}`] : []),
   ].join('\n');
 }

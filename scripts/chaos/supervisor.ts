@@ -1,7 +1,7 @@
 import { type ChildProcess, fork } from 'node:child_process';
 import { closeSync, openSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
-import { build } from 'esbuild';
+import { join, resolve } from 'node:path';
+import { build, type Plugin } from 'esbuild';
 import { killOnExit, temporaryFolder } from '../cluster/index.js';
 import type { AppSettings, Notice, Order } from './app.js';
 import { type Call, type Incarnation, nextIndex, readHistory } from './history.js';
@@ -34,14 +34,26 @@ function hear(child: ChildProcess, notice: Notice, timeout: number): Promise<boo
   });
 }
 
+/** Has the apps run the client of another checkout. */
+function clientFrom(checkout: string): Plugin {
+  return {
+    name: 'client',
+    setup: (bundler) =>
+      bundler.onResolve({ filter: /^\.\.\/\.\.\/src\/(index|journal\/journal)\.js$/ }, ({ path }) => ({
+        path: resolve(checkout, 'scripts/chaos', path.replace(/js$/, 'ts')),
+      })),
+  };
+}
+
 /** One file loads quickly, and keeps every incarnation on the same code while the source is being edited. */
-export async function bundleApp(): Promise<string> {
+export async function bundleApp(checkout?: string): Promise<string> {
   const outfile = join(temporaryFolder('chaos-app'), 'app.js');
   await build({
     entryPoints: [join(__dirname, 'app.ts')],
     outfile,
     bundle: true,
     platform: 'node',
+    plugins: checkout ? [clientFrom(checkout)] : [],
     logLevel: 'silent',
   });
   return outfile;
@@ -56,6 +68,8 @@ export class Supervisor {
   #current: AppProcess | undefined;
   /** Loaded ahead, so that a restart can come as quickly as the schedule asks. */
   #spare: AppProcess;
+  /** The old process of a deploy, while it runs beside the new one. */
+  #retiring: AppProcess | undefined;
   #nextIndex = 0;
   #stalled = false;
 
@@ -106,7 +120,14 @@ export class Supervisor {
     });
     this.#spare = this.#fork();
     const identity = { app, dedupe, number: this.incarnations.length, pid: current.child.pid ?? 0 };
-    const incarnation: Incarnation = { ...identity, endedAt: 0, inherited: [], elsewhere: [], failures: [] };
+    const incarnation: Incarnation = {
+      ...identity,
+      endedAt: 0,
+      inherited: [],
+      elsewhere: [],
+      recoveries: [],
+      failures: [],
+    };
     this.incarnations.push(incarnation);
     const historyFile = this.#historyFile(incarnation);
     writeFileSync(historyFile, '');
@@ -126,26 +147,47 @@ export class Supervisor {
   async kill(): Promise<void> {
     if (this.#stalled) await this.untilNotice('flowing', HANG_LIMIT);
     this.signal('SIGKILL');
-    await this.#reap('SIGKILL');
+    await this.#reap(this.#current, this.incarnations.at(-1), 'SIGKILL');
+    this.#current = undefined;
   }
 
-  /** Has the app drain and close its client, after which it must exit by itself. */
-  async finish(): Promise<void> {
-    this.#send('finish');
+  /** Starts the next incarnation beside this one, which makes no more calls and closes after `meanwhile`. */
+  async deploy(meanwhile: () => Promise<unknown>): Promise<void> {
+    const old = this.incarnations.at(-1) as Incarnation;
+    this.#send('retire');
+    await this.untilNotice('retired');
+    this.#retiring = this.#current;
+    this.#nextIndex = Math.max(this.#nextIndex, nextIndex(this.#historyFile(old)));
+    await this.start();
+    await this.untilNotice('serving');
+    await meanwhile();
+    await this.#end(this.#retiring, old, 'close');
+  }
+
+  /** Has the app drain and close its client. */
+  finish(): Promise<void> {
+    return this.#end(this.#current, this.incarnations.at(-1), 'finish');
+  }
+
+  /** Once told to close, an app must exit by itself. */
+  async #end(running: AppProcess | undefined, incarnation: Incarnation | undefined, order: Order): Promise<void> {
+    running?.child.send(order);
     const timer = setTimeout(() => {
       const message = `It was still running ${FINISH_LIMIT} ms after it was told to close.`;
-      this.incarnations.at(-1)?.failures.push({ kind: 'hung', message });
-      this.signal('SIGKILL');
+      incarnation?.failures.push({ kind: 'hung', message });
+      running?.child.kill('SIGKILL');
     }, FINISH_LIMIT);
-    await this.#reap(0);
+    await this.#reap(running, incarnation, 0);
     clearTimeout(timer);
   }
 
-  async #reap(expected: number | string): Promise<void> {
-    const incarnation = this.incarnations.at(-1);
-    if (!this.#current || !incarnation) return;
-    const end = await this.#current.exited;
-    this.#current = undefined;
+  async #reap(
+    running: AppProcess | undefined,
+    incarnation: Incarnation | undefined,
+    expected: number | string,
+  ): Promise<void> {
+    if (!running || !incarnation) return;
+    const end = await running.exited;
     incarnation.endedAt = Date.now();
     if (end !== expected) incarnation.failures.push({ kind: 'crashed', message: `It ended with ${end}.` });
     this.#nextIndex = Math.max(this.#nextIndex, nextIndex(this.#historyFile(incarnation)));
@@ -156,8 +198,8 @@ export class Supervisor {
   }
 
   async stop(): Promise<void> {
-    this.#spare.child.kill('SIGKILL');
-    this.signal('SIGKILL');
-    await Promise.all([this.#current?.exited, this.#spare.exited]);
+    const all = [this.#spare, this.#current, this.#retiring];
+    for (const each of all) each?.child.kill('SIGKILL');
+    await Promise.all(all.map((each) => each?.exited));
   }
 }

@@ -34,6 +34,13 @@ export class Timeline {
     return this.#changes.some((change) => change.port === port && change.kind === 'demoted' && change.time >= time);
   }
 
+  /** A master that is dead learns late that it was deposed, so a promotion counts too. */
+  anyDeposedBetween(from: number, to: number): boolean {
+    return this.#changes.some(
+      ({ kind, time }) => (kind === 'promoted' || kind === 'demoted') && time >= from && time <= to,
+    );
+  }
+
   /** Whether some node went from refusing writes to taking them. */
   refusalEndedBetween(from: number, to: number): boolean {
     return this.#changes.some(

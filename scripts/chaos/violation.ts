@@ -7,6 +7,8 @@ export type ViolationKind =
   | 'lost'
   | 'doubled'
   | 'reordered'
+  | 'overwritten'
+  | 'wrong-ttl'
   | 'rejected-but-applied'
   | 'torn-transaction'
   | 'invented'

@@ -1,9 +1,11 @@
+import { crc32 } from 'node:zlib';
 import { slotOf } from '../../src/commands/slot.js';
 
 // An app numbers its calls from 0, across its restarts, and the number alone says what the call is. Every write
-// leaves a trace of its own in its key, so the final data shows how often each one was applied.
+// leaves a trace of its own in its key, so the final data shows how often each one was applied. The exception is
+// the contested keys, which all apps overwrite and delete. The time picks those, so that the apps meet on them.
 
-const KINDS = ['counter', 'list', 'register', 'hash', 'transaction', 'shared', 'read'] as const;
+const KINDS = ['counter', 'list', 'register', 'hash', 'transaction', 'shared', 'read', 'contested'] as const;
 export type Kind = (typeof KINDS)[number];
 
 /** Calls in a row on one key, which are therefore in flight together. */
@@ -25,7 +27,20 @@ const LIFETIME: Record<Kind, number> = {
   transaction: 100,
   shared: Number.POSITIVE_INFINITY,
   read: 8,
+  contested: Number.POSITIVE_INFINITY,
 };
+
+/** In ms. A contested key is written for this long, so that many keys get their last writes during any one fault. */
+const CONTEST_LENGTH = 1500;
+
+/** By the place in a burst, which picks the key: what may be done to it. */
+const ACTS = [
+  ['set', 'del'],
+  ['set', 'set for an hour', 'set briefly', 'del'],
+  ['hset', 'hdel'],
+  ['sadd', 'srem'],
+] as const;
+export type Act = (typeof ACTS)[number][number];
 
 export const SLOTS = Array.from({ length: TAGS + SHARED_TAGS }, (_, tag) => slotOf(`t${tag}`));
 
@@ -37,13 +52,15 @@ export interface Plan {
   token: string;
   /** How many calls of this stream went to the key before. */
   position: number;
+  /** It goes through the client's duplicate. Only calls that need no order among themselves do. */
+  twin: boolean;
 }
 
 export function tokenOf(app: number, index: number): string {
   return `${app}:${index}`;
 }
 
-export function planOf(app: number, index: number): Plan {
+export function planOf(app: number, index: number, time = 0): Plan {
   const burst = Math.floor(index / BURST);
   const stream = burst % STREAMS;
   const kind = KINDS[stream % KINDS.length] as Kind;
@@ -51,14 +68,30 @@ export function planOf(app: number, index: number): Plan {
   const tag = kind === 'shared' ? TAGS + (group % SHARED_TAGS) : group;
   const inStream = Math.floor(burst / STREAMS) * BURST + (index % BURST);
   const generation = Math.floor(inStream / LIFETIME[kind]);
-  const name = kind === 'shared' ? kind : `${kind === 'read' ? 'register' : kind}:${app}:${generation}`;
+  let name = kind === 'shared' ? kind : `${kind === 'read' ? 'register' : kind}:${app}:${generation}`;
+  if (kind === 'contested') name = `${kind}:${index % BURST}:${Math.floor(time / CONTEST_LENGTH + tag / TAGS)}`;
   return {
     kind,
     slot: SLOTS[tag] as number,
     key: `{t${tag}}:${name}`,
     token: tokenOf(app, index),
     position: inStream % LIFETIME[kind],
+    twin: (kind === 'contested' || kind === 'counter') && Math.floor(burst / STREAMS) % 3 === 0,
   };
+}
+
+/** What a call does to its contested key. */
+export function actOf({ token, position }: Plan): Act {
+  const acts = ACTS[position % BURST] as readonly Act[];
+  // A checksum follows no pattern that the streams have.
+  return acts[(crc32(token) >>> 8) % acts.length] as Act;
+}
+
+function commandOfAct(act: Act, { key, token }: Plan): [name: string, ...args: string[]] {
+  if (act === 'set for an hour' || act === 'set briefly')
+    return ['set', key, token, 'PX', act === 'set briefly' ? '300' : '3600000'];
+  const args = { set: [token], del: [], hset: ['field', token], hdel: ['field'], sadd: ['member'], srem: ['member'] };
+  return [act, key, ...args[act]];
 }
 
 /** The second key of a transaction. */
@@ -89,14 +122,20 @@ export function commandsOf(plan: Plan): [name: string, ...args: string[]][] {
         ['rpush', key, token],
         ['hincrby', twinOf(key), token, '1'],
       ];
+    case 'contested':
+      return [commandOfAct(actOf(plan), plan)];
     case 'read':
       return [['get', key]];
   }
 }
 
+export function isContested(key: string): boolean {
+  return key.includes(':contested:');
+}
+
 /** The call that a command in a journal or an append-only file belongs to, if any. */
 export function tokenOfCommand(name: string, key: string, argument: string): string | undefined {
-  if (!key.startsWith('{t')) return undefined;
+  if (!key.startsWith('{t') || isContested(key)) return undefined;
   if (name !== 'incrby') return ['rpush', 'set', 'hset', 'hincrby'].includes(name) ? argument : undefined;
   const [, tag, app, generation] = /^\{t(\d+)\}:counter:(\d+):(\d+)$/.exec(key) ?? [];
   const inStream =

@@ -3,7 +3,7 @@ import { openCall } from '../../scripts/chaos/history.js';
 import { judge } from '../../scripts/chaos/judge.js';
 import { Timeline } from '../../scripts/chaos/timeline.js';
 import { HANG_LIMIT } from '../../scripts/chaos/violation.js';
-import { planOf, twinOf } from '../../scripts/chaos/workload.js';
+import { actOf, planOf, twinOf } from '../../scripts/chaos/workload.js';
 
 const START = Date.parse('1 Jan 2026 10:00:00.000');
 const [OLD, NEW] = [7000, 7003];
@@ -20,7 +20,7 @@ const PROMOTED = logLine(NEW, 4, "Failover election won: I'm the new master.");
 const DEMOTED = logLine(OLD, 6, 'Configuration change detected. Reconfiguring myself as a replica of abc');
 
 function incarnationOf(changes = {}) {
-  const known = { inherited: [], elsewhere: [], failures: [] };
+  const known = { inherited: [], elsewhere: [], recoveries: [], failures: [] };
   return { app: 0, number: 0, pid: 100, dedupe: false, endedAt: START + 1000, ...known, ...changes };
 }
 
@@ -49,6 +49,8 @@ function verdict(calls, value, facts = {}) {
     files: [],
     timeline: timelineOf(FOLLOWED, LEFT, PROMOTED, DEMOTED),
     migrations: [],
+    delays: [],
+    expiring: new Set(),
     leftBehind: { pending: 0, deadLetters: 0, corruptLines: 0 },
     ...facts,
   });
@@ -98,6 +100,59 @@ test('a register holds its last acknowledged write or a later one, and every wri
   expect(verdict(calls, calls[2].token, { files })).toEqual([]);
   expect(verdict(calls, calls[0].token, { files })).toEqual(['reordered']);
   expect(verdict(calls, calls[1].token, { files: [fileOf(direct(calls[1]))] })).toEqual(['lost']);
+});
+
+test("a register's write need not reach Redis if a successor's outlasted it", () => {
+  const [earlier, later] = callsOf('register', ['journal', 'journal']);
+  later.incarnation = incarnationOf({ number: 1, pid: 101, elsewhere: [100] });
+  expect(verdict([earlier, later], later.token, { files: [fileOf(direct(later))] })).toEqual([]);
+});
+
+describe('a contested key', () => {
+  /** An app's write to the string that has TTLs, so many seconds in. */
+  function write(app, act, second, outcome = 'journal', changes = {}) {
+    let index = 0;
+    const fits = (plan) => plan.kind === 'contested' && plan.position % 4 === 1 && !plan.twin && actOf(plan) === act;
+    while (!fits(planOf(app, index))) index++;
+    const calledAt = START + second * 1000;
+    const call = openCall(incarnationOf({ app, ...changes }), index, calledAt);
+    return { ...call, key: '{t0}:contested:1:0', slot: 1, settledAt: calledAt + 5, outcome };
+  }
+  const old = write(0, 'set', 20);
+
+  test('holds the newer of two journaled writes, or either if they were made together', () => {
+    const [newer, together] = [write(1, 'set', 21), write(1, 'set', 20.05)];
+    expect(verdict([old, newer], newer.token)).toEqual([]);
+    expect(verdict([old, newer], old.token)).toEqual(['overwritten']);
+    expect(verdict([old, together], old.token)).toEqual([]);
+  });
+
+  test.each(['del', 'set briefly'])('is neither revived nor removed by the older side of a %s', (act) => {
+    expect(verdict([old, write(1, act, 21)], old.token)).toEqual(['overwritten']);
+    expect(verdict([old, write(1, act, 21)])).toEqual([]);
+    expect(verdict([old, write(1, act, 19)])).toEqual(['overwritten']);
+  });
+
+  test('keeps a direct write over an older journaled one only if its client had just recovered', () => {
+    const recovered = (second) => ({ recoveries: [{ at: START + second * 1000, twin: false, slots: [[0, 5]] }] });
+    expect(verdict([old, write(1, 'set', 22, 'redis', recovered(21))], old.token)).toEqual(['overwritten']);
+    expect(verdict([old, write(1, 'set', 22, 'redis', recovered(10))], old.token)).toEqual([]);
+  });
+
+  test('may hold a write that was stuck in its network until after the newer one', () => {
+    const stuck = { ...old, settledAt: old.calledAt + 1000 };
+    const delays = (app) => ({ delays: [{ app, from: old.calledAt, to: old.calledAt + 3000 }] });
+    expect(verdict([stuck, write(1, 'set', 22)], old.token, delays(0))).toEqual([]);
+    expect(verdict([stuck, write(1, 'set', 22)], old.token, delays(1))).toEqual(['overwritten']);
+  });
+
+  test('shows a loss, a value that outlived its TTL, and a wrong TTL', () => {
+    const [brief, lasting] = [write(0, 'set briefly', 20), write(0, 'set for an hour', 20)];
+    expect(verdict([old])).toEqual(['lost']);
+    expect(verdict([brief], brief.token)).toEqual(['invented']);
+    expect(verdict([lasting], lasting.token)).toEqual(['wrong-ttl']);
+    expect(verdict([old], old.token, { expiring: new Set([old.key]) })).toEqual(['wrong-ttl']);
+  });
 });
 
 test('a transaction is applied whole and in one step', () => {

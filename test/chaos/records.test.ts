@@ -9,7 +9,9 @@ import { startServer } from '../../scripts/cluster/index.js';
 import { newFolder, newRedis, untilState } from '../support/clients.js';
 
 test('every write can be told from its commands alone', () => {
-  const plans = Array.from({ length: 20_000 }, (_, index) => planOf(2, index)).filter(({ kind }) => kind !== 'read');
+  const plans = Array.from({ length: 20_000 }, (_, index) => planOf(2, index)).filter(
+    ({ kind }) => kind !== 'read' && kind !== 'contested',
+  );
   const misread = plans.filter((plan) =>
     commandsOf(plan).some(([name, key, argument]) => tokenOfCommand(name, key, argument) !== plan.token),
   );
