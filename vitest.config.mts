@@ -1,11 +1,21 @@
 import { defineConfig } from 'vitest/config';
 
+const limits = { testTimeout: 60_000, hookTimeout: 120_000 };
+
 export default defineConfig({
   test: {
-    include: ['test/**/*.test.ts'],
-    testTimeout: 60_000,
-    hookTimeout: 120_000,
-    // Most of a cluster test is spent waiting for Redis, so two files at a time suit even two cores.
-    maxWorkers: 2,
+    // Most of a cluster test is spent waiting for Redis, so three files at a time suit even two cores.
+    maxWorkers: 3,
+    projects: [
+      { test: { ...limits, name: 'ioredis-6', include: ['test/**/*.test.ts'] } },
+      {
+        resolve: { alias: { ioredis: 'ioredis-5.4' } },
+        test: {
+          ...limits,
+          name: 'ioredis-5.4',
+          include: ['test/client/{drop-in,send-command}.test.ts', 'test/fallback/outage.test.ts'],
+        },
+      },
+    ],
   },
 });

@@ -39,7 +39,7 @@ async function pack(source: string): Promise<string> {
 async function install(folder: string, specifier: string, others: string[]): Promise<void> {
   fs.cpSync(join(__dirname, 'app'), folder, { recursive: true });
   fs.writeFileSync(join(folder, 'package.json'), '{ "name": "app", "private": true }');
-  const ranges = others.map((name) => `${name}@${devDependencies[name]}`);
+  const ranges = others.map((name) => (name in devDependencies ? `${name}@${devDependencies[name]}` : name));
   await run(folder, 'npm', 'install', '--prefer-offline', '--no-audit', '--no-fund', specifier, ...ranges);
   assert.equal((await run(folder, 'node_modules/.bin/redis-cluster-fallback', '--version')).trim(), version);
 }
@@ -82,7 +82,9 @@ async function checkPacked(work: string, source: string): Promise<string[]> {
 
 async function checkFromGit(work: string, source: string): Promise<string[]> {
   const folder = join(work, 'from-git');
-  await step('install from a git URL', () => install(folder, `git+${pathToFileURL(source)}`, []));
+  await step('install from a git URL, beside ioredis 5', () =>
+    install(folder, `git+${pathToFileURL(source)}`, ['ioredis@5']),
+  );
   for (const peer of OPTIONAL_PEERS)
     assert.ok(!fs.existsSync(join(folder, 'node_modules', peer)), `${peer} was installed`);
   return [join(folder, 'outage.mjs')];

@@ -7,6 +7,7 @@ import { Cluster } from 'redis-cluster-fallback';
 import { SessionStore } from 'redis-cluster-fallback/express-session';
 import { KeyvStore } from 'redis-cluster-fallback/keyv';
 import { registerMetrics } from 'redis-cluster-fallback/prometheus';
+import { simulateOutage } from 'redis-cluster-fallback/testing';
 
 const load = createRequire(process.argv[1] as string);
 assert.equal(load('redis-cluster-fallback').Cluster, Cluster);
@@ -23,6 +24,12 @@ async function main(): Promise<void> {
   await keyv.set('key', [1]);
   assert.deepEqual(await keyv.get('key'), [1]);
   assert.match(await registry.metrics(), /state="healthy"} 16384/);
+  const outage = await simulateOutage(client);
+  const count = await client
+    .withOptions({ scripts: 'local' })
+    .eval("return redis.call('INCR', KEYS[1])", 1, `${process.pid}`);
+  assert.deepEqual([count, client.health().status], [1, 'degraded']);
+  await outage.end();
   await client.close();
 }
 
