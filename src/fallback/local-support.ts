@@ -1,4 +1,5 @@
 import type { Request } from '../commands/request.js';
+import { isScript } from '../commands/script.js';
 import { type CommandSpec, isExclusive } from '../commands/table.js';
 import { type LocalCommand, localCommand } from '../local/commands/table.js';
 
@@ -22,6 +23,10 @@ export function refusalOf(request: Request): string | undefined {
   }
   for (const part of request.commands) {
     const { spec, args } = part;
+    if (isScript(spec)) {
+      if (part.scope.scripts === 'local') continue;
+      return 'Scripts need Redis; set fallback.scripts to "local" to run them here, where each process counts alone.';
+    }
     if (!localCommandOf(spec)) return `${part.title} needs Redis: no option makes the local tier run it.`;
     if (request.scope.exclusive === 'reject' && isExclusive(spec, args)) {
       const title = spec.name === 'set' ? 'SET NX' : part.title;
@@ -35,5 +40,5 @@ export function refusalOf(request: Request): string | undefined {
 export function canDedupe(request: Request): boolean {
   // The number is recorded by a transaction, whose EXEC would end a WATCH on the same connection.
   if (!request.write || request.slot < 0 || request.lease || refusalOf(request)) return false;
-  return !request.commands.some(({ spec, args }) => isExclusive(spec, args));
+  return !request.commands.some(({ spec, args }) => isScript(spec) || isExclusive(spec, args));
 }

@@ -1,0 +1,108 @@
+import { now } from '../../clock.js';
+import type { Bytes } from '../../commands/bytes.js';
+import type { Snapshot } from '../../commands/operation.js';
+import { isReplyError, type Reply } from '../../commands/reply.js';
+import { Request } from '../../commands/request.js';
+import { isScript, scriptOf } from '../../commands/script.js';
+import type { Memory } from '../../local/memory.js';
+import { fromSnapshot } from '../../local/snapshot.js';
+import type { Router } from '../../routing/router.js';
+import type { Topology } from '../../routing/topology/topology.js';
+import { queueMicrotask } from '../../timers.js';
+
+/** A key is read after every call, so this bounds what a call costs: a string of 64 KiB, or 1,024 members. */
+const MAX_BYTES = 65_536;
+const MAX_MEMBERS = 1024;
+
+/** Gives `[type, ttl, items]` for each key, or nil for one that is too large or of another type. */
+const READ_KEYS = scriptOf(
+  `
+local reads = {
+  string = {'STRLEN', ${MAX_BYTES}, 'MGET'},
+  hash = {'HLEN', ${MAX_MEMBERS}, 'HGETALL'},
+  list = {'LLEN', ${MAX_MEMBERS}, 'LRANGE', 0, -1},
+  set = {'SCARD', ${MAX_MEMBERS}, 'SMEMBERS'},
+  zset = {'ZCARD', ${MAX_MEMBERS}, 'ZRANGE', 0, -1, 'WITHSCORES'},
+}
+local found = {}
+for index, key in ipairs(KEYS) do
+  local kind = redis.call('TYPE', key).ok
+  local read = reads[kind]
+  found[index] = kind == 'none' and {kind, -1, {}}
+  if read and redis.call(read[1], key) <= read[2] then
+    local items, bytes = redis.call(read[3], key, unpack(read, 4)), 0
+    for _, item in ipairs(items) do bytes = bytes + #item end
+    found[index] = bytes <= ${MAX_BYTES} and {kind, redis.call('PTTL', key), items}
+  end
+end
+return found
+`,
+  true,
+);
+
+export interface ScriptKeysParts {
+  topology: Topology;
+  router: Router;
+  memory: Memory;
+}
+
+/**
+ * Remembers what scripts leave in their keys while Redis is healthy, so that a limiter's count carries into an outage.
+ * A script's reply does not tell, so one read for each slot follows the scripts of a turn, in the same batch.
+ */
+export class ScriptKeys {
+  readonly #parts: ScriptKeysParts;
+  readonly #wanted = new Map<number, Set<Bytes>>();
+
+  constructor(parts: ScriptKeysParts) {
+    this.#parts = parts;
+  }
+
+  beforeSend({ slot, commands, lease }: Request): void {
+    for (const { spec, keys } of commands) {
+      if (!isScript(spec) || keys.length === 0) continue;
+      // On a connection of its own, a script could be overtaken by the read.
+      if (lease) {
+        for (const key of keys) this.#parts.memory.forget(key);
+        continue;
+      }
+      if (this.#wanted.size === 0) queueMicrotask(() => this.#readAll());
+      const wanted = this.#wanted.get(slot) ?? new Set();
+      for (const key of keys) wanted.add(key);
+      this.#wanted.set(slot, wanted);
+    }
+  }
+
+  #readAll(): void {
+    const wanted = [...this.#wanted];
+    this.#wanted.clear();
+    for (const [slot, keys] of wanted) this.#read(slot, [...keys]);
+  }
+
+  #read(slot: number, keys: Bytes[]): void {
+    const { topology, router, memory } = this.#parts;
+    const owner = topology.owners[slot];
+    if (!owner?.usable) return;
+    const askedAt = now();
+    const request = Request.script(READ_KEYS, keys, [], slot);
+    void router.ask(owner, request);
+    // These take the promise's place, which would settle only after the replies to later commands had been learned.
+    request.resolve = (found: Reply[]) => this.#learn(keys, found, askedAt);
+    request.reject = (error) => {
+      // When the link is lost, the last count is the best that there is.
+      if (isReplyError(error)) for (const key of keys) memory.forget(key);
+    };
+  }
+
+  #learn(keys: Bytes[], found: Reply[], askedAt: number): void {
+    const { memory } = this.#parts;
+    for (const [index, key] of keys.entries()) {
+      memory.forget(key);
+      if (!Array.isArray(found[index])) continue;
+      const [type, ttl, items] = found[index] as [Snapshot['type'], number, Bytes[]];
+      const entry = fromSnapshot({ key, type, items, deadline: ttl < 0 ? undefined : askedAt + Number(ttl) });
+      entry.learnedAt = askedAt;
+      memory.put(entry);
+    }
+  }
+}

@@ -1,0 +1,130 @@
+import type { Bytes } from '../../commands/bytes.js';
+import type { Assumption, Operation } from '../../commands/operation.js';
+import type { Entry } from '../entry.js';
+
+const names = (list: string): Set<string> => new Set(list.split(' '));
+
+const COUNTS = { hash: 'hlen', list: 'llen', set: 'scard', zset: 'zcard' };
+/** Writes whose reply tells a script what a key held, as a read's does. Any later write may rest on it. */
+const READING_WRITES = names(
+  'set setnx msetnx hsetnx getset getdel getex lpop rpop spop zpopmin zpopmax lmove rpoplpush',
+);
+/** Writes whose reply a script goes by for the key itself, as when it gives a new counter a TTL. */
+const TELLING_WRITES = names(
+  'incr incrby decr decrby incrbyfloat hincrby hincrbyfloat zincrby expire pexpire expireat pexpireat',
+);
+/** Operations that merge with what Redis holds, or that Redis judges against it. */
+const MERGING = names(
+  'incrby decrby incrbyfloat append setnx msetnx hincrby hincrbyfloat hsetnx lpush rpush lpushx rpushx ltrim ' +
+    'sadd zincrby zremrangebyscore zremrangebyrank zremrangebylex pfadd xadd xtrim',
+);
+/** Operations that add an item, which is to live as long as the script then says. */
+const ADDING = names('lpush rpush sadd zadd pfadd xadd');
+const ONE_MEMBER = names('hget hexists hstrlen hincrby hincrbyfloat hsetnx zscore');
+
+/** What the local tier takes a key to be, as a read that Redis can confirm. */
+function beliefOf({ key, value, visible }: Entry): Assumption {
+  if (typeof value === 'string') return { read: ['get', key], reply: value };
+  if (!visible || !value) return { read: ['exists', key], reply: '0' };
+  return { read: [COUNTS[value.type], key], reply: `${value.count}` };
+}
+
+function beliefOfMember({ key, value }: Entry, read: 'hget' | 'zscore', member: Bytes): Assumption {
+  const item = typeof value === 'object' && value !== null && 'items' in value ? value.items.get(member) : undefined;
+  const reply = item === undefined ? null : `${item}`;
+  return { read: [read, key, member], reply };
+}
+
+/** The fields or members that a command asks about, unless it asks about the whole key. */
+function membersOf(name: string, args: Bytes[]): Bytes[] | undefined {
+  if (name === 'hmget' || name === 'zmscore') return args.slice(1);
+  if (name === 'zincrby') return args.slice(2, 3);
+  return ONE_MEMBER.has(name) ? args.slice(1, 2) : undefined;
+}
+
+export function setsDeadline({ name }: Operation): boolean {
+  return name === 'pexpire' || name === 'persist';
+}
+
+/** Redis may skip a write that has assumptions, so what it left here is an estimate. */
+export function markEstimated(entry: Entry, operation: Operation): void {
+  const { name, args } = operation;
+  const { value } = entry;
+  if (setsDeadline(operation)) entry.deadlineEstimated ||= entry.exists === undefined;
+  else if (value === null) entry.reset();
+  else if (typeof value === 'string') entry.estimated = entry.deadlineEstimated = true;
+  else if (value?.type === 'hash' && !value.whole && name === 'hset') {
+    for (let index = 0; index < args.length; index += 2)
+      value.put(args[index] as Bytes, args[index + 1] as Bytes, true);
+  }
+}
+
+/**
+ * Notes what one run of a script took on trust, and makes the writes that follow depend on it.
+ *
+ * Replay checks an assumption before the record's first step, so each says what was believed before the script ran.
+ */
+export class Guesses {
+  /** By key, what it was taken to be when the script first reached it. */
+  readonly #atFirst = new Map<Bytes, Assumption>();
+  readonly #written = new Set<Bytes>();
+  readonly #added = new Set<Bytes>();
+  readonly #made = new Map<string, { assumption: Assumption; wide: boolean }>();
+
+  /** `earlier` are the operations of the transaction that the script is a part of. */
+  constructor(earlier: Operation[]) {
+    for (const { key } of earlier) this.#written.add(key);
+  }
+
+  /** Called for each key of a command, before it runs. */
+  reach(entry: Entry): void {
+    if (!this.#atFirst.has(entry.key) && !this.#written.has(entry.key)) this.#atFirst.set(entry.key, beliefOf(entry));
+  }
+
+  wasAbsent(key: Bytes): boolean {
+    return this.#atFirst.get(key)?.read[0] === 'exists';
+  }
+
+  /** A command is about to answer from what is not certain of a key. */
+  note(entry: Entry, name: string, args: Bytes[], write: boolean): void {
+    const wide = !write || READING_WRITES.has(name);
+    if (!wide && !TELLING_WRITES.has(name)) return;
+    const read = name.startsWith('h') ? 'hget' : 'zscore';
+    const members = this.#written.has(entry.key) ? undefined : membersOf(name, args);
+    const whole = this.#atFirst.get(entry.key);
+    for (const assumption of members?.map((member) => beliefOfMember(entry, read, member)) ?? (whole ? [whole] : [])) {
+      const id = JSON.stringify(assumption.read);
+      if (!this.#made.get(id)?.wide) this.#made.set(id, { assumption, wide });
+    }
+  }
+
+  /** What a command that is about to run would rest on, by key. */
+  before(entries: Entry[], name: string, args: Bytes[]): Map<Bytes, Assumption[]> | undefined {
+    if (this.#made.size === 0) return undefined;
+    const made = [...this.#made.values()];
+    const assumptionsOf = (entry: Entry): Assumption[] => {
+      const own = ({ read }: Assumption): boolean => read[1] === entry.key;
+      const timing = /expire|persist/.test(name);
+      if (timing && this.#added.has(entry.key)) return [];
+      const relevant = made.flatMap(({ assumption, wide }) => (own(assumption) || (wide && !timing) ? assumption : []));
+      if (name !== 'zadd' || relevant.length === 0) return relevant;
+      // New members merge, as the hits of a sliding window must. Only a member's own score can be overwritten.
+      const members = args.filter((_, index) => index > 1 && (args.length - index) % 2 === 1);
+      return entry.whole || this.#added.has(entry.key)
+        ? []
+        : members.map((each) => beliefOfMember(entry, 'zscore', each));
+    };
+    return new Map(entries.map((entry) => [entry.key, assumptionsOf(entry)]));
+  }
+
+  /** Takes an operation that a command has just made, with what `before` gave for its key. */
+  after(entry: Entry, operation: Operation, assumptions: Assumption[] | undefined): void {
+    const { name, key, args } = operation;
+    this.#written.add(key);
+    if (ADDING.has(name)) this.#added.add(key);
+    if (!assumptions?.length || MERGING.has(name) || (name === 'set' && args.includes('NX', 1))) return;
+    operation.assumes = assumptions;
+    operation.was = operation.wasUntil = undefined;
+    markEstimated(entry, operation);
+  }
+}
