@@ -51,6 +51,19 @@ const degradedSet: Row = {
   ],
 };
 
+const degradedScript: Row = {
+  name: 'degraded-script',
+  title: "rate-limiter-flexible's script on degraded slots, over 10,000 keys; 256 callers",
+  clients: ['ours'],
+  async measure(run) {
+    const client = await run.open('ours', { options: ROOMY });
+    await degrade(client, await run.victim());
+    await client.run('prepare', 'limiter-on-first-master');
+    await interleave(run, [['ours', client]], 256);
+  },
+  targets: (samples) => [{ label: 'calls a second', value: samples.median('ours', 'throughput'), atLeast: 10_000 }],
+};
+
 const isolation: Row = {
   name: 'isolation',
   title: 'Latency of healthy slots, with 10,000 mixed calls a second over all slots and 100,000 writes to resync',
@@ -127,4 +140,4 @@ const firstLocalAnswer: Row = {
   targets: (samples) => [{ label: 'slowest round, ms', value: samples.max('ours', 'time'), atMost: 100 }],
 };
 
-export const OUTAGE_ROWS: Row[] = [degradedSet, isolation, resync, firstLocalAnswer];
+export const OUTAGE_ROWS: Row[] = [degradedSet, degradedScript, isolation, resync, firstLocalAnswer];

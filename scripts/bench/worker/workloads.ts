@@ -123,6 +123,20 @@ export const WORKLOADS = {
   writes: { create: (client) => writes(names('key', KEYS), client) },
   'writes-to-first-master': { create: (client) => writes(keysOnFirstMaster('key', KEYS), client) },
 
+  'limiter-on-first-master': {
+    create({ ours }) {
+      const { RateLimiterRedis } = require('rate-limiter-flexible') as typeof import('rate-limiter-flexible');
+      const storeClient = ours?.withOptions({ scripts: 'local' });
+      const limiter = new RateLimiterRedis({ storeClient, keyPrefix: 'limit', points: 1e9, duration: 600 });
+      const users = keysOnFirstMaster('limit', KEYS).map((key) => key.slice('limit:'.length));
+      const picks = randomPicks(KEYS);
+      return {
+        call: (turn) => limiter.consume(at(users, at(picks, turn))).then(({ consumedPoints }) => consumedPoints),
+        isRight: (_turn, reply) => isCount(reply),
+      };
+    },
+  },
+
   // The keys are read in a cycle that is longer than the memory tier holds, so none is ever found there.
   cold: {
     seed: seedStrings('cold', COLD_KEYS, 100),

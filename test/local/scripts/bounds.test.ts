@@ -60,6 +60,7 @@ describe('the interpreter', () => {
     }
     expect(local.eval('local t = {} for name in pairs(os) do t[#t + 1] = name end return t')).toEqual(['clock']);
     expect(local.eval('return loadstring(string.dump(function() end)) == nil')).toBe(1);
+    expect(local.eval(`getmetatable('').__index = {}`).message).toMatch(/readonly/);
     expect(local.eval(`__redis__run('x', 'return 1')`).message).toMatch(/cannot run another/);
   });
 

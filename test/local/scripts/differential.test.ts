@@ -66,9 +66,11 @@ describe('a script in the local tier, beside a real Redis', () => {
     const source = `
       local reply = redis.pcall(unpack(ARGV))
       return {type(reply) == 'table' and (reply.ok and 'status' or reply.err and 'error') or type(reply), reply}`;
-    const comparable = ([name]) => !/ttl|expiretime|rand|spop|scan|xadd/.test(name);
+    // An extra word may stand where a key would, and a script reaches only the keys that it declared.
+    const comparable = (command) =>
+      !/ttl|expiretime|rand|spop|scan|xadd/.test(command[0]) && !command.includes('extra');
     await fc.assert(
-      fc.asyncProperty(commandSequences(KEYS, server), async (sequence) => {
+      fc.asyncProperty(commandSequences(KEYS, { server }), async (sequence) => {
         const commands = sequence.filter(comparable);
         const view = ([kind, reply], index) => [kind, kind === 'error' || normalizeReply(commands[index], reply)];
         await expectSame(

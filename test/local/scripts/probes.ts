@@ -76,7 +76,6 @@ created = 1
 redis.call = nil
 string.format = nil
 setmetatable(_G, nil)
-getmetatable('').__index = {}
 rawset(_G, 'a', 1)
 return io.open('/etc/hostname')
 return require('os')
