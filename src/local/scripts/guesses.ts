@@ -4,10 +4,10 @@ import type { Entry } from '../entry.js';
 
 const names = (list: string): Set<string> => new Set(list.split(' '));
 
-const COUNTS = { hash: 'hlen', list: 'llen', set: 'scard', zset: 'zcard' };
+const COUNTS: Record<string, string> = { hash: 'hlen', list: 'llen', set: 'scard', zset: 'zcard' };
 /** Writes whose reply tells a script what a key held, as a read's does. Any later write may rest on it. */
 const READING_WRITES = names(
-  'set setnx msetnx hsetnx getset getdel getex lpop rpop spop zpopmin zpopmax lmove rpoplpush',
+  'set setnx msetnx hsetnx getset getdel getex lpop rpop spop zpopmin zpopmax lmove rpoplpush renamenx copy',
 );
 /** Writes whose reply a script goes by for the key itself, as when it gives a new counter a TTL. */
 const TELLING_WRITES = names(
@@ -15,8 +15,8 @@ const TELLING_WRITES = names(
 );
 /** Operations that merge with what Redis holds, or that Redis judges against it. */
 const MERGING = names(
-  'incrby decrby incrbyfloat append setnx msetnx hincrby hincrbyfloat hsetnx lpush rpush lpushx rpushx ltrim ' +
-    'sadd zincrby zremrangebyscore zremrangebyrank zremrangebylex pfadd xadd xtrim',
+  'incrby decrby incrbyfloat append setnx msetnx hincrby hincrbyfloat hsetnx lpush rpush lpushx rpushx linsert ltrim ' +
+    'sadd zincrby zremrangebyscore zremrangebyrank zremrangebylex pfadd xadd xtrim renamenx',
 );
 /** Operations that add an item, which is to live as long as the script then says. */
 const ADDING = names('lpush rpush sadd zadd pfadd xadd');
@@ -26,7 +26,7 @@ const ONE_MEMBER = names('hget hexists hstrlen hincrby hincrbyfloat hsetnx zscor
 function beliefOf({ key, value, visible }: Entry): Assumption {
   if (typeof value === 'string') return { read: ['get', key], reply: value };
   if (!visible || !value) return { read: ['exists', key], reply: '0' };
-  return { read: [COUNTS[value.type], key], reply: `${value.count}` };
+  return { read: [COUNTS[value.type] ?? 'exists', key], reply: `${value.count}` };
 }
 
 function beliefOfMember({ key, value }: Entry, read: 'hget' | 'zscore', member: Bytes): Assumption {
