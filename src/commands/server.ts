@@ -14,6 +14,8 @@ const SINCE = {
   redis72: [70200, 0],
   hscanWithoutValues: [70400, 80000],
   zscanWithoutScores: [Infinity, 80000],
+  lremNegatesCount: [70400, 80000],
+  unsignedCursor: [70400, 80000],
   bitcountChecksFirst: [70400, 80000],
   bitcountWithoutEnd: [Infinity, 80000],
   fieldDeadlines: [70400, 90000],

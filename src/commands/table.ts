@@ -45,7 +45,8 @@ const CURSORS = new Set(names('hscan sscan zscan'));
 /** Writes that leave the same data when they run twice. */
 const REPEATABLE = new Map<string, Rule>([
   ...always('setex psetex mset del unlink getex persist expire pexpire expireat pexpireat'),
-  ...always('hset hmset hdel sadd srem zrem zremrangebyscore zremrangebylex pfadd script'),
+  ...always('hset hmset hdel sadd srem zrem zremrangebyscore zremrangebylex script'),
+  ...always('pfadd setrange hexpire hpexpire hexpireat hpexpireat hpersist'),
   ['set', (args) => !hasWord(args, 2, 'nx') && !hasWord(args, 2, 'get')],
   ['zadd', (args) => !hasWord(args.slice(0, 7), 1, 'incr')],
 ]);
@@ -53,6 +54,8 @@ const REPEATABLE = new Map<string, Rule>([
 /** Commands that promise one winner among processes. */
 const EXCLUSIVE = new Map<string, Rule>([
   ...always('setnx msetnx hsetnx getdel lpop rpop spop zpopmin zpopmax'),
+  ...always('renamenx lmove rpoplpush smove'),
+  ['copy', (args) => !hasWord(args, 2, 'replace')],
   ['set', (args) => hasWord(args, 2, 'nx')],
 ]);
 

@@ -1,10 +1,10 @@
 import { type Bytes, detach } from '../commands/bytes.js';
-import type { ListValue } from './values/list.js';
-import { type HashValue, type SetValue, SLOT_OVERHEAD, STRING_OVERHEAD } from './values/members.js';
-import type { SortedSetValue } from './values/sorted-set.js';
+import type { Collection } from './values/copy.js';
+import { HashValue } from './values/hash.js';
+import { Members, SLOT_OVERHEAD, STRING_OVERHEAD } from './values/members.js';
 
-export type Collection = HashValue | ListValue | SetValue | SortedSetValue;
-export type EntryType = 'unknown' | 'none' | 'string' | 'hash' | 'list' | 'set' | 'zset';
+export type { Collection };
+export type EntryType = 'unknown' | 'none' | 'string' | 'hash' | 'list' | 'set' | 'zset' | 'stream';
 
 /** The object, its two boxed times, its key's header and its slot in the memory tier. */
 const ENTRY_OVERHEAD = 144 + 32 + STRING_OVERHEAD + SLOT_OVERHEAD;
@@ -90,7 +90,8 @@ export class Entry {
     const value = this.value;
     if (typeof value === 'string') return 'string';
     if (value === null) return 'none';
-    return value === undefined || value.count === 0 ? 'unknown' : value.type;
+    if (value === undefined || value.count === 0) return 'unknown';
+    return value.type === 'hyperloglog' ? 'string' : value.type;
   }
 
   /** An estimate of the heap bytes that this entry keeps alive. */
@@ -113,7 +114,9 @@ export class Entry {
   /** Says that all that is held came from Redis, or has reached it. Pending writes go on top from here. */
   settle(): void {
     const value = this.value;
-    const isPart = typeof value === 'object' && value !== null && !value.whole && value.count > 0;
+    const hash = value instanceof HashValue ? value : undefined;
+    hash?.settle();
+    const isPart = value instanceof Members && !value.whole && value.count > 0 && !hash?.nearlyWhole;
     this.ifEvicted = isPart ? new Entry(this.key) : undefined;
     this.deadlinePending = false;
   }
@@ -128,11 +131,26 @@ export class Entry {
     this.hold(null, Infinity);
   }
 
-  /** Frees the value if its deadline has passed, and says whether it had. */
+  /** Frees the value, or the fields, whose deadline has passed, and says whether there was any. */
   expire(now: number): boolean {
-    if (!(this.deadline <= now)) return false;
+    if (!(this.deadline <= now)) return this.#expireFields(now);
     if (this.deadlinePending && !this.deadlineEstimated) this.markAbsent();
     else this.reset();
+    return true;
+  }
+
+  /** The value's first deadline: the key's, or that of a field. */
+  get firstDeadline(): number {
+    const ofField = this.value instanceof HashValue ? this.value.firstDeadline : Infinity;
+    return ofField === Infinity || ofField > this.deadline ? this.deadline : ofField;
+  }
+
+  #expireFields(now: number): boolean {
+    const hash = this.value;
+    if (!(hash instanceof HashValue) || hash.firstDeadline > now) return false;
+    hash.expire(now);
+    this.ifEvicted?.expire(now);
+    this.dropIfEmpty();
     return true;
   }
 
@@ -141,6 +159,6 @@ export class Entry {
     const value = this.value;
     if (typeof value !== 'object' || value === null || value.count > 0) return;
     if (value.whole) this.markAbsent();
-    else if (value.type === 'list' || value.absentCount === 0) this.value = undefined;
+    else if (!(value instanceof Members) || value.absentCount === 0) this.value = undefined;
   }
 }

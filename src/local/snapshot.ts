@@ -1,19 +1,21 @@
 import type { Bytes } from '../commands/bytes.js';
 import type { Snapshot } from '../commands/operation.js';
+import type { Keyed } from './commands/access.js';
 import { argument } from './commands/arguments.js';
 import { type Collection, Entry } from './entry.js';
-import { formatScore, parseScore } from './numbers/scores.js';
+import { parseScore } from './numbers/scores.js';
+import { HashValue } from './values/hash.js';
 import { ListValue } from './values/list.js';
-import { HashValue, SetValue } from './values/members.js';
+import { SetValue } from './values/members.js';
 import { SortedSetValue } from './values/sorted-set.js';
 
-function certainItems(value: Collection): Bytes[] {
+function certainItems(value: Keyed | ListValue): Bytes[] {
   if (value.type === 'list') return value.whole ? value.slice({ start: 0, end: value.count }) : [];
   const items: Bytes[] = [];
   for (const [member, item] of value.items) {
     if (!value.knows(member)) continue;
     items.push(member);
-    if (item !== true) items.push(typeof item === 'number' ? formatScore(item, undefined) : item);
+    if (item !== true) items.push(String(item));
   }
   return items;
 }
@@ -26,16 +28,19 @@ export function toSnapshot(entry: Entry): Snapshot | undefined {
   let snapshot: Snapshot;
   if (typeof value === 'string') {
     snapshot = { key, type: 'string', items: [value] };
+  } else if (value.type === 'stream' || value.type === 'hyperloglog') {
+    return undefined;
   } else {
     snapshot = { key, type: value.type, items: certainItems(value) };
     if (value.type !== 'list' && value.absent !== undefined) snapshot.absent = [...value.absent];
+    if (value.type === 'hash' && value.deadlines?.size) snapshot.fieldDeadlines = [...value.deadlines];
     if (snapshot.items.length === 0 && !snapshot.absent?.length) return undefined;
   }
   if (entry.deadline !== Infinity) snapshot.deadline = entry.deadline;
   return snapshot;
 }
 
-function toValue({ type, items, absent }: Snapshot): Bytes | Collection {
+function toValue({ type, items, absent, fieldDeadlines = [] }: Snapshot): Bytes | Collection {
   if (type === 'string') return argument(items, 0);
   if (type === 'list') {
     const list = new ListValue(true);
@@ -50,6 +55,7 @@ function toValue({ type, items, absent }: Snapshot): Bytes | Collection {
     else members.put(member, parseScore(argument(items, ++index)));
   }
   for (const member of absent ?? []) members.remove(member);
+  if (members.type === 'hash') for (const [field, deadline] of fieldDeadlines) members.setDeadline(field, deadline);
   return members;
 }
 

@@ -3,7 +3,7 @@ import { describe, expect, it } from 'vitest';
 import { toBuffer } from '../../src/commands/bytes.js';
 import { localCommands } from '../../src/local/commands/table.js';
 import { matchesGlob } from '../../src/local/glob.js';
-import { commandSequences, normalizeReply, readsOf } from '../support/command-arbitraries.js';
+import { commandSequences, normalizeReply, readsOf, writeOnlySequences } from '../support/command-arbitraries.js';
 import { LocalTier } from './local-tier.js';
 import { skipping, useReferenceRedis } from './reference-redis.js';
 
@@ -40,6 +40,13 @@ describe('the local tier, beside a real Redis', () => {
         },
       ),
       runs(1200),
+    );
+    await fc.assert(
+      fc.asyncProperty(writeOnlySequences(KEYS), fc.boolean(), (commands, strict) => {
+        for (const [name] of commands) seen.add(name);
+        return expectSameReplies([...commands, ...KEYS.flatMap((key) => readsOf(key).slice(0, 2))], strict);
+      }),
+      runs(400),
     );
     expect([...seen].sort()).toEqual(
       localCommands()

@@ -29,10 +29,11 @@ function expectSound(local, probes, replies) {
   return answered;
 }
 
-function toRedisCommand({ operation: { name, key, args, deadline } }) {
+function toRedisCommand({ operation: { name, key, args, deadline, fieldDeadline } }) {
   const [first, ...rest] = args.map(toBuffer);
   const time = String(Math.max(1, deadline));
   if (name === 'pexpire') return ['pexpireat', toBuffer(key), time, ...args];
+  if (name === 'hpexpire') return ['hpexpireat', toBuffer(key), String(fieldDeadline), ...args.map(toBuffer)];
   const timed = name === 'set' && deadline !== undefined && !args.includes('KEEPTTL', 1);
   return [name, toBuffer(key), ...(first ? [first] : []), ...rest, ...(timed ? ['PXAT', time] : [])];
 }
@@ -182,8 +183,8 @@ describe('learning from Redis', () => {
         const replies = await redis(commands);
         const local = new LocalTier(KEYS, redis.server);
         commands.forEach((command, index) => {
-          const { write } = localCommand(command[0]);
-          if (replies[index] instanceof Error || (write && !seen[index % seen.length])) return;
+          const { write, learn } = localCommand(command[0]);
+          if (!learn || replies[index] instanceof Error || (write && !seen[index % seen.length])) return;
           local.learn(command, replies[index]);
           const reply = write ? UNKNOWN : local.run(command, true);
           if (reply !== UNKNOWN)

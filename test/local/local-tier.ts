@@ -51,7 +51,10 @@ export class LocalTier {
 
   learn([name, ...args], reply) {
     const bytes = args.map(toBytes);
-    localCommand(name).learn(this.entry(bytes[0]), bytes, reply, this.now, this.wallOffset);
+    const { learn, write } = localCommand(name);
+    const entry = this.entry(bytes[0]);
+    if (learn) learn(entry, bytes, reply, this.now, this.wallOffset);
+    else if (write) entry.reset();
   }
 
   redo(journal) {
@@ -73,6 +76,6 @@ export class LocalTier {
     if (value?.type === 'list') content = value.slice({ start: 0, end: value.count });
     else if (value?.items)
       content = [[...value.items].map((item) => [...item, value.knows(item[0])]), [...(value.absent ?? [])]];
-    return { content, deadline, estimated, deadlineEstimated, whole, type };
+    return { content, fields: [...(value?.deadlines ?? [])], deadline, estimated, deadlineEstimated, whole, type };
   }
 }

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { describe, expect, it } from 'vitest';
-import { MAX_OPERATION_ARGS } from '../../src/commands/operation.js';
+import { MAX_OPERATION_ARGS, NEVER } from '../../src/commands/operation.js';
 import { localCommand } from '../../src/local/commands/table.js';
 import { LocalTier, UNKNOWN } from './local-tier.js';
 
@@ -72,7 +72,9 @@ describe('operations', () => {
     const local = tierAfter([]);
     expect(local.operationsOf('set k é')).toEqual([{ name: 'set', key: 'k', args: ['\xc3\xa9'], was: '' }]);
     expect(local.operationsOf('getset k 2')[0].was).toBe(sha1('é'));
-    expect(local.operationsOf('getdel k')).toEqual([{ name: 'del', key: 'k', args: [], was: sha1('2') }]);
+    expect(local.operationsOf('getdel k')).toEqual([
+      { name: 'del', key: 'k', args: [], was: sha1('2'), wasUntil: NEVER },
+    ]);
     expect(local.operationsOf('unlink k')).toEqual([{ name: 'del', key: 'k', args: [] }]);
     expect(local.operationsOf('setnx k 1')).toEqual([{ name: 'set', key: 'k', args: ['1', 'NX'] }]);
     local.lenient('incr unknown');

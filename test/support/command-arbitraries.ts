@@ -10,18 +10,36 @@ export interface SequenceOptions {
   maxLength?: number;
   /** Gives each key to one data type only, so that no command meets WRONGTYPE. Needs five keys or more. */
   oneTypePerKey?: boolean;
-  /** False leaves out MGET, MSET and MSETNX, and gives DEL and EXISTS one key. */
+  /** False leaves out the commands that take several keys, and gives DEL and EXISTS one key. */
   multiKey?: boolean;
 }
 
 /** Replies whose order Redis does not promise. */
-export const UNORDERED = new Set(['hgetall', 'hkeys', 'hvals', 'smembers']);
+export const UNORDERED = new Set([
+  'hgetall',
+  'hkeys',
+  'hvals',
+  'smembers',
+  'sinter',
+  'sunion',
+  'sdiff',
+  'spop',
+  'srandmember',
+  'hrandfield',
+  'zrandmember',
+  'hscan',
+  'sscan',
+]);
 /** Replies that depend on the time, with the number of their units in a second. */
 export const TIME_DEPENDENT = new Map([
   ['ttl', 1],
   ['pttl', 1000],
   ['expiretime', 1],
   ['pexpiretime', 1000],
+  ['httl', 1],
+  ['hpttl', 1000],
+  ['hexpiretime', 1],
+  ['hpexpiretime', 1000],
 ]);
 export const FAMILIES: Family[] = ['string', 'hash', 'list', 'set', 'zset'];
 
@@ -89,11 +107,37 @@ function time(form: string): Part {
 const expiry = fc.oneof(...['EX', 'PX', 'EXAT', 'PXAT'].map((form) => row(one(form, form.toLowerCase()), time(form))));
 const flags = (...words: Piece[]): Part => maybe(mostly(one(...words), several(one(...words, 'bogus'), 3), 2));
 
+/** A count that takes no member or all, so that chance plays no part. */
+const allOrNone = mostly(one('0', '99', '99'), one('', '1.5', '-9223372036854775808', '9223372036854775807'));
+const scanOptions = maybe(
+  several(
+    one(['MATCH', '[ab]*'], ['match', '*'], ['COUNT', '999'], ['COUNT', '0'], 'NOVALUES', 'NOSCORES', 'COUNT'),
+    2,
+  ),
+);
+const scan = (name: string, key: Part): Part => row(name, key, mostly(one('0'), one('x', '1.5', '0 ')), scanOptions);
+const offset = mostly(fc.nat(40).map(String), one('-1', '', '01', '4294967296'));
+const side = mostly(one('LEFT', 'right'), one('UP'), 15);
+const fields = mostly(
+  fc.array(member, { minLength: 1, maxLength: 3 }).map((names) => ['FIELDS', String(names.length), names]),
+  one(['FIELDS', '2', 'a'], ['FIELDS', '0', 'a'], ['FIELD', '1', 'a'], ['fields', 'x', 'a']),
+);
+
+function commandsOnTwoKeys(family: Family, key: Part): Part[] {
+  const own: Partial<Record<Family, Part[]>> = {
+    string: [fc.oneof(row('mget', several(key)), row(one('mset', 'msetnx'), several(row(key, value), 3)))],
+    list: [fc.oneof(row('lmove', key, key, side, side), row('rpoplpush', key, key))],
+    set: [row('smove', key, key, member), row(one('sinter', 'sunion', 'sdiff'), several(key, 3))],
+  };
+  const moves = fc.oneof(row(one('rename', 'renamenx'), key, key), row('copy', key, key, flags('REPLACE')));
+  return [moves, ...(own[family] ?? [])];
+}
+
 function keyCommands(key: Part, keys: Part): Part[] {
   const conditions = flags('NX', 'XX', 'GT', 'lt');
   return [
     row(one('del', 'unlink', 'exists', 'touch'), keys),
-    row(one('type', 'persist', ...TIME_DEPENDENT.keys()), key),
+    row(one('type', 'persist', 'ttl', 'pttl', 'expiretime', 'pexpiretime'), key),
     row('expire', key, time('EX'), conditions),
     fc.oneof(
       row('pexpire', key, time('PX'), conditions),
@@ -103,7 +147,7 @@ function keyCommands(key: Part, keys: Part): Part[] {
   ];
 }
 
-function commandsOf(family: Family, key: Part, multiKey: boolean): Part[] {
+function commandsOf(family: Family, key: Part): Part[] {
   switch (family) {
     case 'string':
       return [
@@ -116,9 +160,9 @@ function commandsOf(family: Family, key: Part, multiKey: boolean): Part[] {
         row('getrange', key, index, index),
         row(one('incrby', 'decrby'), key, integer),
         row('incrbyfloat', key, float),
-        ...(multiKey
-          ? [fc.oneof(row('mget', several(key)), row(one('mset', 'msetnx'), several(row(key, value), 3)))]
-          : []),
+        row('setrange', key, offset, value),
+        fc.oneof(row('setbit', key, offset, mostly(one('0', '1'), small)), row('getbit', key, offset)),
+        row('bitcount', key, maybe(row(index, index, maybe(one('BIT', 'byte', 'WORD'))))),
       ];
     case 'hash':
       return [
@@ -129,6 +173,13 @@ function commandsOf(family: Family, key: Part, multiKey: boolean): Part[] {
         row(one('hgetall', 'hgetall', 'hkeys', 'hvals', 'hlen'), key),
         row('hincrby', key, member, integer),
         row('hincrbyfloat', key, member, float),
+        fc.oneof(scan('hscan', key), row('hrandfield', key, allOrNone, flags('WITHVALUES'))),
+        fc.oneof(
+          ...Object.entries({ hexpire: 'EX', hpexpire: 'PX', hexpireat: 'EXAT', hpexpireat: 'PXAT' }).map(
+            ([name, form]) => row(name, key, time(form), maybe(one('NX', 'XX', 'GT', 'lt')), fields),
+          ),
+        ),
+        row(one('hpersist', 'httl', 'hpttl', 'hexpiretime', 'hpexpiretime'), key, fields),
       ];
     case 'list':
       return [
@@ -138,6 +189,11 @@ function commandsOf(family: Family, key: Part, multiKey: boolean): Part[] {
         row(one('lrange', 'lrange', 'ltrim'), key, span),
         fc.oneof(row('llen', key), row('lindex', key, index)),
         row('lrem', key, index, member),
+        // From 7.2 on, the servers cut LSET's index to 32 bits.
+        row('lset', key, mostly(small, junk), member),
+        row(one('lpushx', 'rpushx'), key, several(member)),
+        row('linsert', key, mostly(one('BEFORE', 'after'), side), member, member),
+        row('lpos', key, member, maybe(several(row(one('RANK', 'count', 'MAXLEN'), mostly(small, junk)), 3))),
       ];
     case 'set':
       return [
@@ -145,6 +201,7 @@ function commandsOf(family: Family, key: Part, multiKey: boolean): Part[] {
         row(one('srem', 'smismember'), key, several(member)),
         row('sismember', key, member),
         row(one('smembers', 'scard'), key),
+        fc.oneof(scan('sscan', key), row(one('spop', 'srandmember'), key, allOrNone)),
       ];
     case 'zset':
       return [
@@ -155,6 +212,7 @@ function commandsOf(family: Family, key: Part, multiKey: boolean): Part[] {
         row(one('zrem', 'zmscore'), key, several(member)),
         fc.oneof(row(one('zscore', 'zrank', 'zrevrank'), key, member), row('zcard', key)),
         row(one('zcount', 'zremrangebyscore'), key, bound, bound),
+        fc.oneof(scan('zscan', key), row('zrandmember', key, allOrNone, flags('WITHSCORES'))),
         row('zremrangebyrank', key, index, index),
         row(one('zlexcount', 'zremrangebylex'), key, lexRange),
         row(one('zrangebylex', 'zrevrangebylex'), key, lexRange, limit),
@@ -180,13 +238,15 @@ function toCommand(piece: Piece, position: number): Command {
 
 /** Now and then a command loses its last argument or gains one. It always keeps its key. */
 function damage(command: Command, roll: number): Command {
-  if (roll === 17 && command.length > 2) return [command[0], ...command.slice(1, -1)];
-  const takesKeys = ['del', 'unlink', 'exists', 'touch', 'mget'].includes(command[0]);
+  // Without its count, a sample is up to chance.
+  if (roll === 17 && command.length > (/spop|rand/.test(command[0]) ? 3 : 2))
+    return [command[0], ...command.slice(1, -1)];
+  const takesKeys = ['del', 'unlink', 'exists', 'touch', 'mget', 'sinter', 'sunion', 'sdiff'].includes(command[0]);
   return roll === 23 && !takesKeys ? [...command, 'extra'] : command;
 }
 
 /**
- * Sequences of every command of the local tier, with bad arguments, wrong types, binary data and numeric edges.
+ * Sequences of every command whose result the local tier can read, with bad arguments, wrong types, binary data and numeric edges.
  *
  * No reply depends on timing, once normalised, if both sides finish within four seconds of each other: deadlines are
  * past or at least 1,000 s away, and never tie. Ranges by member take all or nothing, as others are defined only
@@ -198,16 +258,68 @@ export function commandSequences(keys: Argument[], options: SequenceOptions = {}
   const generic = fc.oneof(...keyCommands(anyKey, multiKey ? several(anyKey, 2) : anyKey));
   const typed = FAMILIES.map((family, position) => {
     const key = oneTypePerKey ? one(...keys.filter((_, at) => at % FAMILIES.length === position)) : anyKey;
-    return fc.oneof(...commandsOf(family, key, multiKey));
+    return fc.oneof(...commandsOf(family, key), ...(multiKey ? commandsOnTwoKeys(family, key) : []));
   });
   // Each sequence dwells on one type. An even mix would answer little but WRONGTYPE.
-  const sequences = typed.map((favourite) => {
-    const command = mostly(favourite, fc.oneof(generic, generic, fc.oneof(...typed)), 2);
-    return fc.array(fc.tuple(command, fc.nat(40)), { minLength: 1, maxLength, size: 'max' });
-  });
+  const others = fc.oneof(generic, generic, fc.oneof(...typed));
+  return sequencesOf(
+    typed.map((favourite) => mostly(favourite, others, 2)),
+    maxLength,
+  );
+}
+
+function sequencesOf(commands: Part[], maxLength: number): fc.Arbitrary<Command[]> {
   return fc
-    .oneof(...sequences)
+    .oneof(
+      ...commands.map((command) => fc.array(fc.tuple(command, fc.nat(40)), { minLength: 1, maxLength, size: 'max' })),
+    )
     .map((steps) => steps.map(([piece, roll], position) => damage(toCommand(piece, position), roll)));
+}
+
+const streamId = mostly(
+  fc.tuple(fc.nat(6), fc.constantFrom('', '-0', '-1', '-5', '-*')).map((parts) => parts.join('')),
+  one(
+    '',
+    '-',
+    '+',
+    '1-',
+    '1-2-3',
+    'x',
+    ' 2',
+    '+3-01',
+    '18446744073709551615-18446744073709551615',
+    '18446744073709551616',
+  ),
+);
+const trimming = mostly(
+  row(
+    fc.oneof(row('MAXLEN', maybe(one('=', '~')), index), row('minid', maybe(one('=', '~')), streamId)),
+    maybe(maybe(row('LIMIT', small))),
+  ),
+  one(['MAXLEN', '1', 'MINID', '1'], ['LIMIT', '1'], ['LIMIT', '0'], 'MAXLEN'),
+);
+
+/** Sequences on streams and HyperLogLogs, which the local tier writes and cannot read. No id is left to the clock. */
+export function writeOnlySequences(keys: Argument[]): fc.Arbitrary<Command[]> {
+  const key = one(...keys);
+  const xadd = row(
+    'xadd',
+    key,
+    maybe(maybe(one('NOMKSTREAM'))),
+    maybe(trimming),
+    streamId,
+    several(row(member, member), 2),
+  );
+  const others = fc.oneof(
+    ...keyCommands(key, key),
+    row(one('rename', 'copy'), key, key),
+    row(one('set', 'lpush'), key, member),
+  );
+  const favourites = [mostly(xadd, row('xtrim', key, trimming), 3), row('pfadd', key, maybe(several(member)))];
+  return sequencesOf(
+    favourites.map((favourite) => mostly(favourite, fc.oneof(others, ...favourites), 2)),
+    30,
+  );
 }
 
 /** Reads that together show all of a key, whatever its type. Those of the other types answer WRONGTYPE. */
@@ -231,13 +343,19 @@ export function normalizeReply(command: Command, reply: unknown): unknown {
   const [name] = command;
   if (reply instanceof Error) return { error: reply.message };
   const unit = TIME_DEPENDENT.get(name);
-  if (unit !== undefined) return Number(reply) < 0 ? Number(reply) : Math.floor(Number(reply) / unit / 10);
+  if (unit !== undefined) {
+    const rounded = (time: unknown): number => (Number(time) < 0 ? Number(time) : Math.floor(Number(time) / unit / 10));
+    return Array.isArray(reply) ? reply.map(rounded) : rounded(reply);
+  }
   const plain = (part: unknown): unknown => {
-    if (Buffer.isBuffer(part)) return part.toString('latin1');
+    if (Buffer.isBuffer(part)) return plain(part.toString('latin1'));
+    // Whether a score keeps its negative zero depends on the version, and on the size of the sorted set.
+    if (part === '-0' && name.startsWith('z')) return '0';
     return Array.isArray(part) ? part.map(plain) : part;
   };
   if (!UNORDERED.has(name) || typeof reply !== 'object' || reply === null) return plain(reply);
-  const items = (Array.isArray(reply) ? reply : Object.entries(reply).flat()).map(plain);
-  if (name !== 'hgetall') return items.sort();
+  const items = (Array.isArray(reply) ? reply : Object.entries(reply)).flat().map(plain);
+  if (name.endsWith('scan')) return [items[0], ...items.slice(1).sort()];
+  if (name !== 'hgetall' && !(name.includes('rand') && command.length === 4)) return items.sort();
   return items.flatMap((item, at) => (at % 2 === 0 ? [JSON.stringify([item, items[at + 1]])] : [])).sort();
 }

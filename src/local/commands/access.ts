@@ -1,12 +1,13 @@
 import type { Bytes } from '../../commands/bytes.js';
 import { replyError } from '../../commands/reply.js';
 import type { Collection, Entry } from '../entry.js';
-import type { ListValue } from '../values/list.js';
+import type { Members } from '../values/members.js';
+import { HyperLogLogValue } from '../values/written.js';
 import { argument } from './arguments.js';
 import { type Context, UnknownKey } from './definition.js';
 
 export type Kind<Value> = new (whole: boolean) => Value;
-export type Keyed = Exclude<Collection, ListValue>;
+export type Keyed = Extract<Collection, { type: Members<unknown>['type'] }>;
 
 function wrongType(): Error {
   return replyError('WRONGTYPE Operation against a key holding the wrong kind of value');
@@ -31,11 +32,12 @@ export function readExists(context: Context, entry: Entry): boolean {
 /** The string, with the unknown taken to be absent. */
 export function stringOf(entry: Entry): Bytes | null {
   if (typeof entry.value === 'string') return entry.value;
-  if (entry.visible) throw wrongType();
+  if (entry.visible && !(entry.value instanceof HyperLogLogValue)) throw wrongType();
   return null;
 }
 
 export function readString(context: Context, entry: Entry): Bytes | null {
+  requireKnown(context, entry, !(entry.value instanceof HyperLogLogValue));
   return readExists(context, entry) ? stringOf(entry) : null;
 }
 

@@ -6,6 +6,7 @@ import { has, type Server } from '../../commands/server.js';
 export type Integer = number | bigint;
 
 export const MAX_INTEGER = 2n ** 63n - 1n;
+export const MAX_UNSIGNED = 2n ** 64n - 1n;
 export const MIN_INTEGER = -(2n ** 63n);
 
 const CANONICAL_INTEGER = /^(?:0|-?[1-9]\d{0,18})$/;
@@ -27,6 +28,14 @@ export function keyword(bytes: Bytes): string {
 
 export function syntaxError(): Error {
   return replyError('ERR syntax error');
+}
+
+export function noSuchKeyError(): Error {
+  return replyError('ERR no such key');
+}
+
+export function tooLongError(): Error {
+  return replyError('ERR string exceeds maximum allowed size (proto-max-bulk-len)');
 }
 
 export function arityError(name: string): Error {
@@ -64,8 +73,20 @@ export function parseIndex(bytes: Bytes): number {
   return Number(parseInteger(bytes));
 }
 
-export function parsePopCount(bytes: Bytes): number {
-  const message = 'ERR value is out of range, must be positive';
+/** As C's `strtoull` reads it, or `undefined`. */
+export function parseUnsigned(bytes: Bytes): bigint | undefined {
+  const digits = /^[ \t-\r]*\+?0*(\d{1,20})$/.exec(beforeZeroByte(bytes))?.[1];
+  return digits !== undefined && BigInt(digits) <= MAX_UNSIGNED ? BigInt(digits) : undefined;
+}
+
+/** A count whose sign has a meaning, so that it must be possible to negate it. */
+export function parseSignedCount(bytes: Bytes): number {
+  const count = parseInteger(bytes);
+  if (count !== MIN_INTEGER) return Number(count);
+  throw replyError(`ERR value is out of range, value must between ${-MAX_INTEGER} and ${MAX_INTEGER}`);
+}
+
+export function parseCount(bytes: Bytes, message = 'ERR value is out of range, must be positive'): number {
   const count = Number(parseInteger(bytes, message));
   if (count < 0) throw replyError(message);
   return count;

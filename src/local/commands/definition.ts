@@ -28,7 +28,7 @@ export class UnknownKey {
 }
 
 export type Run = (args: Bytes[], context: Context) => Reply;
-export type Redo = (entry: Entry, operation: Operation, entryOf: (key: Bytes) => Entry) => void;
+export type Redo = (entry: Entry, operation: Operation, entryOf: (key: Bytes) => Entry, at: number) => void;
 export type Learn = (entry: Entry, args: Bytes[], reply: Reply, sentAt: number, wallOffset: number) => void;
 
 /** One command of the local tier. `args` never includes the command's name. */
@@ -47,6 +47,7 @@ export interface Definition {
   run: Run;
   /** Applies a journaled operation that bears this command's name. */
   redo?: Redo;
+  /** Without it, a write on a healthy slot makes its keys unknown, and a read changes nothing. */
   learn?: Learn;
   needsBase?: (args: Bytes[]) => boolean;
   fixesDeadline?: (args: Bytes[]) => boolean;

@@ -21,7 +21,7 @@ export function isAbsolute(form: TimeForm): boolean {
   return form === 'EXAT' || form === 'PXAT';
 }
 
-function invalidTime(command: string): Error {
+export function invalidTimeError(command: string): Error {
   return replyError(`ERR invalid expire time in '${command}' command`);
 }
 
@@ -30,7 +30,7 @@ export function toDeadline(command: string, form: TimeForm, time: Integer, now: 
   if (!Number.isSafeInteger(milliseconds)) {
     const exact = BigInt(time) * BigInt(unitOf(form));
     const base = isAbsolute(form) ? 0n : BigInt(Math.floor(now + wallOffset));
-    if (exact < MIN_INTEGER || exact + base > MAX_INTEGER) throw invalidTime(command);
+    if (exact < MIN_INTEGER || exact + base > MAX_INTEGER) throw invalidTimeError(command);
   }
   return Math.max(0, milliseconds + (isAbsolute(form) ? -Math.round(wallOffset) : Math.floor(now)));
 }
@@ -38,13 +38,13 @@ export function toDeadline(command: string, form: TimeForm, time: Integer, now: 
 /** SET and its relatives take only a positive time, where EXPIRE takes any. */
 export function parseDeadline(command: string, form: TimeForm, text: Bytes, now: number, wallOffset: number): number {
   const time = parseInteger(text);
-  if (time <= 0) throw invalidTime(command);
+  if (time <= 0) throw invalidTimeError(command);
   return toDeadline(command, form, time, now, wallOffset);
 }
 
-/** Whether EXPIRE's flags let it replace the entry's deadline. One that is unknown is taken to be none. */
-export function flagsAllow(flags: Bytes[], entry: Entry, deadline: number): boolean {
-  const current = Number.isNaN(entry.deadline) ? Infinity : entry.deadline;
+/** Whether EXPIRE's flags let it replace the old deadline. One that is unknown is taken to be none. */
+export function flagsAllow(flags: Bytes[], old: number, deadline: number): boolean {
+  const current = Number.isNaN(old) ? Infinity : old;
   return flags.every((flag) => {
     if (flag === 'NX') return current === Infinity;
     if (flag === 'XX') return current !== Infinity;
@@ -54,7 +54,7 @@ export function flagsAllow(flags: Bytes[], entry: Entry, deadline: number): bool
 
 /** The step of `pexpire` and of `persist`. */
 export function moveDeadline(entry: Entry, { args: flags, deadline = Infinity }: Operation): void {
-  if (entry.value === null || !flagsAllow(flags, entry, deadline)) return;
+  if (entry.value === null || !flagsAllow(flags, entry.deadline, deadline)) return;
   entry.deadlineEstimated = flags.length > 0 && !entry.deadlineKnown;
   entry.deadline = deadline;
   entry.deadlinePending = true;
@@ -63,7 +63,10 @@ export function moveDeadline(entry: Entry, { args: flags, deadline = Infinity }:
 /** Gives the key a deadline, or none if it is Infinity. */
 export function performExpiry(context: Context, entry: Entry, deadline: number, flags: Bytes[] = []): void {
   // While the outcome of the flags is in doubt, Redis has to judge them: a plain delete could remove a live key.
-  if (deadline <= context.now && (flags.length === 0 || (entry.deadlineKnown && flagsAllow(flags, entry, deadline)))) {
+  if (
+    deadline <= context.now &&
+    (flags.length === 0 || (entry.deadlineKnown && flagsAllow(flags, entry.deadline, deadline)))
+  ) {
     performDelete(context, entry);
     return;
   }

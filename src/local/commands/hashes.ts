@@ -1,7 +1,7 @@
 import type { Bytes } from '../../commands/bytes.js';
 import { type Reply, replyError } from '../../commands/reply.js';
 import { addLongDoubles, parseLongDouble } from '../numbers/long-double.js';
-import { HashValue } from '../values/members.js';
+import { HashValue } from '../values/hash.js';
 import { collectionOf, find, readMember, readMembers, readWhole } from './access.js';
 import { addIntegers, argument, arityError, parseInteger } from './arguments.js';
 import type { Context, Definition, Definitions, Learn, Run } from './definition.js';
@@ -17,6 +17,8 @@ import {
   verifying,
   verifyingExtent,
 } from './learn.js';
+import { sampling } from './sampling.js';
+import { scanning } from './scanning.js';
 import { perform, performInChunks, redoing, removeMembers, type Step, sum, toGrow, toShrink } from './steps.js';
 
 const FIELD = 'Needs the field.';
@@ -25,7 +27,9 @@ const WHOLE = 'Needs the whole hash.';
 function putFields(hash: HashValue, pairs: Bytes[], first: number): number {
   let added = 0;
   for (let index = first; index < pairs.length; index += 2) {
-    if (hash.put(argument(pairs, index), argument(pairs, index + 1))) added++;
+    const field = argument(pairs, index);
+    if (hash.put(field, argument(pairs, index + 1))) added++;
+    hash.setDeadline(field, Infinity);
   }
   return added;
 }
@@ -83,8 +87,9 @@ function counter(name: string, { check, add, toReply }: Arithmetic): Definition 
     replay: name.toUpperCase(),
     run(args, context) {
       check(argument(args, 2));
-      readField(context, args);
-      return toReply(perform(context, find(context, args), name, args.slice(1), step));
+      const [entry, field] = [find(context, args), argument(args, 1)];
+      const deadline = readMember(context, entry, HashValue, field)?.deadlineOf(field);
+      return toReply(perform(context, entry, name, args.slice(1), step, deadline));
     },
     redo: redoing(step),
     learn(entry, [, field = '', amount = ''], reply, sentAt) {
@@ -194,7 +199,10 @@ export const hashCommands: Definitions = {
       if (unchanged && held.whole) return learnWhole(entry, held, entry.deadline, sentAt);
       const hash = new HashValue(true);
       putFields(hash, pairs.map(String), 0);
+      for (const [field, deadline] of (unchanged && held.deadlines) || []) hash.setDeadline(field, deadline);
       learnWhole(entry, hash, unchanged ? entry.deadline : Number.NaN, sentAt);
     },
   },
+  hscan: scanning(HashValue, WHOLE),
+  hrandfield: sampling(HashValue, WHOLE, 'WITHVALUES'),
 };

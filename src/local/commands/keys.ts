@@ -41,7 +41,7 @@ function expire(name: string, form: TimeForm): Definition {
       if (entry.value === null) return 0;
       if (flags.length > 0) requireKnown(context, entry, entry.exists === true && entry.deadlineKnown);
       const visible = entry.visible;
-      const allowed = flagsAllow(flags, entry, deadline);
+      const allowed = flagsAllow(flags, entry.deadline, deadline);
       if (allowed || !visible || Number.isNaN(entry.deadline)) performExpiry(context, entry, deadline, flags);
       return visible && allowed ? 1 : 0;
     },
@@ -52,7 +52,7 @@ function expire(name: string, form: TimeForm): Definition {
       } else if (reply === 1) {
         learnExists(entry);
         entry.deadline = deadline;
-      } else if (entry.visible && entry.deadlineKnown && flagsAllow(parseExpireFlags(args), entry, deadline)) {
+      } else if (entry.visible && entry.deadlineKnown && flagsAllow(parseExpireFlags(args), entry.deadline, deadline)) {
         entry.reset();
       }
     },

@@ -1,8 +1,18 @@
 import type { Bytes } from '../../commands/bytes.js';
+import { has } from '../../commands/server.js';
 import { type End, ListValue } from '../values/list.js';
-import { find, readWhole } from './access.js';
-import { argument, arityError, parseIndex, parsePopCount, spanOf } from './arguments.js';
-import type { Definition, Definitions, Run } from './definition.js';
+import { find, readExists, readWhole } from './access.js';
+import {
+  argument,
+  arityError,
+  keyword,
+  parseCount,
+  parseIndex,
+  parseSignedCount,
+  spanOf,
+  syntaxError,
+} from './arguments.js';
+import type { Context, Definition, Definitions, Run } from './definition.js';
 import { itemsOf, learnAbsent, learnWhole, rangeIsWhole, repeating, verifying, verifyingExtent } from './learn.js';
 import { perform, performInChunks, redoing, type Step, toGrow, toShrink } from './steps.js';
 
@@ -25,8 +35,15 @@ const remove: Step<number> = (entry, args) => {
   return toShrink(entry, ListValue).remove(count < 0 ? 'tail' : 'head', argument(args, 1), Math.abs(count) || Infinity);
 };
 
+function pushing(end: End): Step<number> {
+  return (entry, elements) => pushAll(toGrow(entry, ListValue), end, elements, 0).count;
+}
+
+/** The count that makes LREM remove one element, looking from that end. */
+const ONE_FROM = { head: '1', tail: '-1' };
+
 function push(name: string, end: End): Definition {
-  const step: Step<number> = (entry, elements) => pushAll(toGrow(entry, ListValue), end, elements, 0).count;
+  const step = pushing(end);
   return {
     arity: -3,
     behaviour: 'Blind. On an unknown key the list is an estimate.',
@@ -43,18 +60,59 @@ function push(name: string, end: End): Definition {
   };
 }
 
+function pushIfPresent(name: string, end: End): Definition {
+  const always = pushing(end);
+  const step: Step<number> = (entry, elements) => (entry.value === null ? 0 : always(entry, elements));
+  const { learn } = push(name, end);
+  return {
+    arity: -3,
+    behaviour: 'Needs to know whether the key exists.',
+    replay: `${name.toUpperCase()}, if it pushed`,
+    run(args, context) {
+      const entry = find(context, args);
+      return readExists(context, entry) ? Math.max(...performInChunks(context, entry, name, args.slice(1), step)) : 0;
+    },
+    redo: redoing(step),
+    learn(entry, args, reply, sentAt, wallOffset) {
+      if (reply === 0) learnAbsent(entry, sentAt);
+      else learn?.(entry, args, reply, sentAt, wallOffset);
+    },
+  };
+}
+
+function parseEnd(text: Bytes): End {
+  const word = keyword(text);
+  if (word !== 'LEFT' && word !== 'RIGHT') throw syntaxError();
+  return word === 'LEFT' ? 'head' : 'tail';
+}
+
+function move(context: Context, args: Bytes[], from: End, to: End): Bytes | null {
+  const [source, destination] = [find(context, args), find(context, args, 1)];
+  const list = readWhole(context, source, ListValue);
+  if (list === undefined) return null;
+  const element = list.at(from === 'head' ? 0 : list.count - 1);
+  // The push comes first, so that a list of one that is rotated does not lose its deadline.
+  perform(context, destination, to === 'head' ? 'lpush' : 'rpush', [element], pushing(to));
+  perform(context, source, 'lrem', [ONE_FROM[from], element], remove);
+  return element;
+}
+
+const MOVE = {
+  behaviour: 'Exclusive. Needs the whole source.',
+  replay: 'LPUSH or RPUSH, and LREM, of the element that it returned',
+};
+
 function pop(name: string, end: End): Definition {
-  const direction = end === 'head' ? '1' : '-1';
   const run: Run = (args, context) => {
     if (args.length > 2) throw arityError(name);
-    const count = args[1] === undefined ? undefined : parsePopCount(args[1]);
+    const count = args[1] === undefined ? undefined : parseCount(args[1]);
     const entry = find(context, args);
     const list = readWhole(context, entry, ListValue);
     if (list === undefined) return null;
     const popped: Bytes[] = [];
     while (popped.length < (count ?? 1) && list.count > 0) {
       const element = list.at(end === 'head' ? 0 : list.count - 1);
-      perform(context, entry, 'lrem', [direction, element], remove);
+      perform(context, entry, 'lrem', [ONE_FROM[end], element], remove);
       popped.push(element);
     }
     return count === undefined ? argument(popped, 0) : popped;
@@ -77,7 +135,11 @@ const ltrim: Run = (args, context) => {
   return 'OK';
 };
 
-const lrem: Run = (args, context) => perform(context, find(context, args), 'lrem', args.slice(1), remove);
+const lrem: Run = (args, context) => {
+  if (has(context.server, 'lremNegatesCount')) parseSignedCount(argument(args, 1));
+  return perform(context, find(context, args), 'lrem', args.slice(1), remove);
+};
+
 const llen: Run = (args, context) => readWhole(context, find(context, args), ListValue)?.count ?? 0;
 
 const lindex: Run = (args, context) => {
@@ -98,6 +160,15 @@ const verifyRange = verifying(lrange);
 export const listCommands: Definitions = {
   lpush: push('lpush', 'head'),
   rpush: push('rpush', 'tail'),
+  lpushx: pushIfPresent('lpushx', 'head'),
+  rpushx: pushIfPresent('rpushx', 'tail'),
+  lmove: {
+    ...MOVE,
+    arity: 5,
+    since: 'redis62',
+    run: (args, context) => move(context, args, parseEnd(argument(args, 2)), parseEnd(argument(args, 3))),
+  },
+  rpoplpush: { ...MOVE, arity: 3, run: (args, context) => move(context, args, 'tail', 'head') },
   lpop: pop('lpop', 'head'),
   rpop: pop('rpop', 'tail'),
   ltrim: { arity: 4, behaviour: 'Blind.', replay: 'LTRIM', run: ltrim, redo: redoing(trim), learn: repeating(ltrim) },

@@ -1,8 +1,8 @@
 import type { Bytes } from '../../commands/bytes.js';
 import { SetValue } from '../values/members.js';
-import { find, readMember, readMembers, readWhole } from './access.js';
-import { argument } from './arguments.js';
-import type { Context, Definitions, Run } from './definition.js';
+import { collectionOf, find, readMember, readMembers, readWhole } from './access.js';
+import { argument, parseCount, syntaxError } from './arguments.js';
+import type { Context, Definition, Definitions, Learn, Run } from './definition.js';
 import {
   changingMembers,
   EVERY_ARGUMENT,
@@ -12,7 +12,9 @@ import {
   readingMembers,
   verifyingExtent,
 } from './learn.js';
-import { performInChunks, redoing, removeMembers, type Step, sum, toGrow, toShrink } from './steps.js';
+import { sample, sampling } from './sampling.js';
+import { scanning } from './scanning.js';
+import { perform, performInChunks, redoing, removeMembers, type Step, sum, toGrow, toShrink } from './steps.js';
 
 const WHOLE = 'Needs the whole set.';
 
@@ -32,6 +34,49 @@ function isMember(context: Context, args: Bytes[], member: Bytes): number {
 const scard: Run = (args, context) => readWhole(context, find(context, args), SetValue)?.count ?? 0;
 const learnMembership = readingMembers<true>(SetValue, (reply) => reply === 1 || undefined);
 
+const learnRemoval = changingMembers(SetValue, EVERY_ARGUMENT, removeMembers);
+
+const spop: Run = (args, context) => {
+  if (args.length > 2) throw syntaxError();
+  const count = args[1] === undefined ? undefined : parseCount(args[1]);
+  const entry = find(context, args);
+  const set = readWhole(context, entry, SetValue);
+  const members = set === undefined ? [] : sample(set, count ?? 1);
+  performInChunks(context, entry, 'srem', members, remove);
+  return count === undefined ? (members[0] ?? null) : members;
+};
+
+const learnPop: Learn = (entry, [key = '', count = '1'], reply, sentAt, wallOffset) => {
+  const members = (typeof reply === 'string' ? [reply] : itemsOf(reply)).map(String);
+  if (members.length < Number(count)) learnAbsent(entry, sentAt);
+  else if (!entry.whole || !entry.visible) entry.reset();
+  else learnRemoval(entry, [key, ...members], members.length, sentAt, wallOffset);
+};
+
+const smove: Run = (args, context) => {
+  const [source, destination, member] = [find(context, args), find(context, args, 1), argument(args, 2)];
+  const set = readMember(context, source, SetValue, member);
+  if (!source.visible) return 0;
+  collectionOf(destination, SetValue);
+  if (!set?.items.has(member)) return 0;
+  if (source === destination) return 1;
+  perform(context, destination, 'sadd', [member], add);
+  perform(context, source, 'srem', [member], remove);
+  return 1;
+};
+
+type Sets = (SetValue | undefined)[];
+
+const membersOf = (set: SetValue | undefined): Bytes[] => [...(set?.items.keys() ?? [])];
+
+function combining(combine: (sets: Sets) => Bytes[]): Definition {
+  return {
+    arity: -2,
+    behaviour: 'Needs each set whole.',
+    run: (args, context) => combine(args.map((_, index) => readWhole(context, find(context, args, index), SetValue))),
+  };
+}
+
 export const setCommands: Definitions = {
   sadd: {
     arity: -3,
@@ -47,7 +92,7 @@ export const setCommands: Definitions = {
     replay: 'SREM',
     run: (args, context) => sum(performInChunks(context, find(context, args), 'srem', args.slice(1), remove)),
     redo: redoing(remove),
-    learn: changingMembers(SetValue, EVERY_ARGUMENT, removeMembers),
+    learn: learnRemoval,
   },
   sismember: {
     arity: 3,
@@ -70,7 +115,7 @@ export const setCommands: Definitions = {
   smembers: {
     arity: 2,
     behaviour: WHOLE,
-    run: (args, context) => [...(readWhole(context, find(context, args), SetValue)?.items.keys() ?? [])],
+    run: (args, context) => membersOf(readWhole(context, find(context, args), SetValue)),
     learn(entry, _args, reply, sentAt) {
       const members = itemsOf(reply);
       if (members.length === 0) return learnAbsent(entry, sentAt);
@@ -85,4 +130,26 @@ export const setCommands: Definitions = {
       learnWhole(entry, set, unchanged ? entry.deadline : Number.NaN, sentAt);
     },
   },
+  sscan: scanning(SetValue, WHOLE),
+  srandmember: sampling(SetValue, WHOLE),
+  spop: {
+    arity: -2,
+    behaviour: `Exclusive. ${WHOLE}`,
+    replay: 'SREM of the members that it returned',
+    run: spop,
+    learn: learnPop,
+  },
+  smove: {
+    arity: 4,
+    behaviour: 'Exclusive. Needs the member in the source.',
+    replay: 'SADD and SREM, if it moved the member',
+    run: smove,
+  },
+  sinter: combining(([first, ...others]) =>
+    membersOf(first).filter((member) => others.every((set) => set?.items.has(member))),
+  ),
+  sunion: combining((sets) => [...new Set(sets.flatMap(membersOf))]),
+  sdiff: combining(([first, ...others]) =>
+    membersOf(first).filter((member) => !others.some((set) => set?.items.has(member))),
+  ),
 };

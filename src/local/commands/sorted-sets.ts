@@ -1,11 +1,12 @@
 import type { Bytes } from '../../commands/bytes.js';
 import type { Reply } from '../../commands/reply.js';
+import { has } from '../../commands/server.js';
 import type { Entry } from '../entry.js';
 import { formatScore, parseScore } from '../numbers/scores.js';
 import type { Scored } from '../values/rank-tree.js';
 import { SortedSetValue } from '../values/sorted-set.js';
 import { find, readMember, readMembers, readWhole } from './access.js';
-import { argument, arityError, keyword, parsePopCount, syntaxError } from './arguments.js';
+import { argument, arityError, keyword, parseCount, parseIndex, syntaxError } from './arguments.js';
 import type { Context, Definition, Definitions, Run } from './definition.js';
 import {
   type Canonical,
@@ -21,6 +22,8 @@ import {
   verifying,
   verifyingExtent,
 } from './learn.js';
+import { sampling } from './sampling.js';
+import { scanning } from './scanning.js';
 import { addScores, incrementScore, isAdditionFlag, performAddition } from './sorted-set-addition.js';
 import { type Measure, parseRange, parseRangeQuery, type RangeForm } from './sorted-set-ranges.js';
 import { removingRange } from './sorted-set-removal.js';
@@ -66,7 +69,9 @@ const remove: Step<number> = (entry, members) => removeMembers(toShrink(entry, S
 function pop(highest: boolean): Definition {
   const run: Run = (args, context) => {
     if (args.length > 2) throw syntaxError();
-    const count = parsePopCount(args[1] ?? '1');
+    const lax = !has(context.server, 'redis70');
+    const count = (lax ? parseIndex : parseCount)(args[1] ?? '1');
+    if (lax && count <= 0) return [];
     const entry = find(context, args);
     const set = readWhole(context, entry, SortedSetValue);
     if (set === undefined) return [];
@@ -243,4 +248,6 @@ export const sortedSetCommands: Definitions = {
   zrevrangebyscore: range({ by: 'score', reverse: true }),
   zrangebylex: range({ by: 'lex', reverse: false }),
   zrevrangebylex: range({ by: 'lex', reverse: true }),
+  zscan: scanning(SortedSetValue, WHOLE),
+  zrandmember: sampling(SortedSetValue, WHOLE, 'WITHSCORES'),
 };

@@ -2,7 +2,7 @@
 // same step, and a step cannot see `strict`, so both leave the same knowledge behind.
 
 import type { Bytes } from '../../commands/bytes.js';
-import { MAX_OPERATION_ARGS, type Operation } from '../../commands/operation.js';
+import { MAX_OPERATION_ARGS, NEVER, type Operation } from '../../commands/operation.js';
 import { isReplyError } from '../../commands/reply.js';
 import { sha1 } from '../../commands/script.js';
 import type { Collection, Entry } from '../entry.js';
@@ -30,10 +30,13 @@ export function perform<Result>(
   name: string,
   args: Bytes[],
   step: Step<Result>,
+  fieldDeadline = Infinity,
 ): Result {
   const { key, deadline } = entry;
   const result = take(step, entry, args);
-  context.operations.push(Number.isFinite(deadline) ? { name, key, args, deadline } : { name, key, args });
+  const operation: Operation = Number.isFinite(deadline) ? { name, key, args, deadline } : { name, key, args };
+  if (fieldDeadline !== Infinity) operation.fieldDeadline = fieldDeadline;
+  context.operations.push(operation);
   return result;
 }
 
@@ -99,7 +102,9 @@ export function removeMembers(members: Keyed, names: Bytes[], first = 0): number
 
 /** Notes on an operation the string that it replaces, when that is certain. */
 export function noteReplaced(operation: Operation, entry: Entry): void {
-  if (typeof entry.value === 'string' && !entry.estimated) operation.was = sha1(entry.value);
+  if (typeof entry.value !== 'string' || entry.estimated) return;
+  operation.was = sha1(entry.value);
+  if (entry.deadlineKnown) operation.wasUntil = Math.min(entry.deadline, NEVER);
 }
 
 export function performDelete(context: Context, entry: Entry): void {

@@ -2,11 +2,22 @@ import { constants } from 'node:buffer';
 import type { Bytes } from '../../commands/bytes.js';
 import { MAX_OPERATION_ARGS } from '../../commands/operation.js';
 import { replyError } from '../../commands/reply.js';
+import { has } from '../../commands/server.js';
 import { FallbackError } from '../../errors.js';
 import type { Entry } from '../entry.js';
 import { addLongDoubles, parseLongDouble } from '../numbers/long-double.js';
 import { find, readExists, readString, stringOf } from './access.js';
-import { addIntegers, argument, arityError, type Integer, keyword, MIN_INTEGER, parseInteger } from './arguments.js';
+import {
+  addIntegers,
+  argument,
+  arityError,
+  type Integer,
+  keyword,
+  MIN_INTEGER,
+  parseInteger,
+  syntaxError,
+  tooLongError,
+} from './arguments.js';
 import { always, type Context, type Definition, type Definitions, never, type Run } from './definition.js';
 import { isTimeForm, parseDeadline, performExpiry, type TimeForm } from './expiry.js';
 import { learnAbsent, learnString, learnWhole, verifying } from './learn.js';
@@ -82,9 +93,7 @@ const incrementFloat: Step<Bytes> = (entry, args) => {
 const append: Step<number> = (entry, args) => {
   const old = stringOf(entry) ?? '';
   const suffix = argument(args, 0);
-  if (old.length + suffix.length > constants.MAX_STRING_LENGTH) {
-    throw replyError('ERR string exceeds maximum allowed size (proto-max-bulk-len)');
-  }
+  if (old.length + suffix.length > constants.MAX_STRING_LENGTH) throw tooLongError();
   updateString(entry, old + suffix, !entry.whole);
   return old.length + suffix.length;
 };
@@ -96,10 +105,12 @@ function counter(arity: number, sign: 1 | -1): Definition {
     replay: 'INCRBY',
     run(args, context) {
       const amount = parseInteger(args[1] ?? '1');
-      if (sign === -1 && amount === MIN_INTEGER) throw replyError('ERR decrement would overflow');
+      // Redis 6.2 negates the lowest integer into itself.
+      const wraps = amount === MIN_INTEGER;
+      if (sign === -1 && wraps && has(context.server, 'redis70')) throw replyError('ERR decrement would overflow');
       const entry = find(context, args);
       readString(context, entry);
-      return perform(context, entry, 'incrby', [String(sign === 1 ? amount : -amount)], increment);
+      return perform(context, entry, 'incrby', [String(sign === 1 || wraps ? amount : -amount)], increment);
     },
     learn(entry, args, reply, sentAt) {
       const follows =
@@ -134,7 +145,7 @@ export const stringCommands: Definitions = {
     run: (args, context) =>
       args.map((_, index) => {
         const entry = find(context, args, index);
-        return readExists(context, entry) && typeof entry.value === 'string' ? entry.value : null;
+        return readExists(context, entry) && entry.type === 'string' ? readString(context, entry) : null;
       }),
     // It takes one key's part of the reply. A null there does not prove absence: the key may hold another type.
     learn(entry, _args, reply, sentAt) {
@@ -154,6 +165,7 @@ export const stringCommands: Definitions = {
     fixesDeadline: (args) => !hasOption(args, DEADLINE_OPTIONS),
     run(args, context) {
       const options = parseStringOptions('set', args);
+      if (options.get && options.condition === 'NX' && !has(context.server, 'redis70')) throw syntaxError();
       const deadline = deadlineOf('set', options, context.now, context.wallOffset);
       return performSet(context, find(context, args), argument(args, 1), deadline, options);
     },
@@ -220,6 +232,7 @@ export const stringCommands: Definitions = {
   },
   getdel: {
     arity: 2,
+    since: 'redis62',
     behaviour: 'Exclusive. Needs the string.',
     replay: 'DEL, if it returned a value',
     fixesDeadline: always,
@@ -233,6 +246,7 @@ export const stringCommands: Definitions = {
   },
   getex: {
     arity: -2,
+    since: 'redis62',
     behaviour: READ,
     replay: 'PEXPIRE, PERSIST or DEL, if it returned a value',
     fixesDeadline: (args) => args.length > 1,

@@ -3,13 +3,21 @@ import type { Operation } from '../../commands/operation.js';
 import { isReplyError, type Reply } from '../../commands/reply.js';
 import { has, type Server } from '../../commands/server.js';
 import type { Entry } from '../entry.js';
+import { markEstimated } from '../scripts/guesses.js';
 import { arityError, unknownCommandError } from './arguments.js';
 import { always, type Context, type Definition, type Learn, never, UnknownKey } from './definition.js';
+import { inWordsOf } from './dialect.js';
+import { fieldDeadlineCommands } from './field-deadlines.js';
 import { hashCommands } from './hashes.js';
+import { hyperLogLogCommands } from './hyperloglogs.js';
+import { keyMoveCommands } from './key-moves.js';
 import { keyCommands } from './keys.js';
+import { listPositionCommands } from './list-positions.js';
 import { listCommands } from './lists.js';
 import { setCommands } from './sets.js';
 import { sortedSetCommands } from './sorted-sets.js';
+import { streamCommands } from './streams.js';
+import { stringPartCommands } from './string-parts.js';
 import { stringCommands } from './strings.js';
 
 export { type Context, UnknownKey };
@@ -29,18 +37,20 @@ export interface LocalCommand extends Readonly<Definition> {
 }
 
 const GROUPS = {
-  Strings: stringCommands,
-  Keys: keyCommands,
-  Hashes: hashCommands,
-  Lists: listCommands,
+  Strings: { ...stringCommands, ...stringPartCommands },
+  Keys: { ...keyCommands, ...keyMoveCommands },
+  Hashes: { ...hashCommands, ...fieldDeadlineCommands },
+  Lists: { ...listCommands, ...listPositionCommands },
   Sets: setCommands,
   'Sorted sets': sortedSetCommands,
+  Streams: streamCommands,
+  HyperLogLogs: hyperLogLogCommands,
 };
 
 function guarded(learn: Learn): Learn {
   return (entry, args, reply, sentAt, wallOffset) => {
     // Someone may have extended a deadline that seems to have passed, so it proves nothing while Redis can be asked.
-    if (entry.deadline <= sentAt || entry.hasEstimates) entry.reset();
+    if (entry.firstDeadline <= sentAt || entry.hasEstimates) entry.reset();
     entry.deadlinePending = false;
     entry.ifEvicted = undefined;
     try {
@@ -101,7 +111,11 @@ export function checkArity(command: LocalCommand, args: readonly Bytes[], server
 export function execute(command: LocalCommand, args: Bytes[], context: Context): Reply {
   const error = checkArity(command, args, context.server);
   if (error !== undefined) throw error;
-  return command.run(args, context);
+  try {
+    return command.run(args, context);
+  } catch (thrown) {
+    throw inWordsOf(context.server, command.name, thrown);
+  }
 }
 
 /** Redoes a journaled operation as of the time `at`. One that does not fit the entry is skipped, as Redis refuses it. */
@@ -112,7 +126,8 @@ export function applyOperation(operation: Operation, at: number, entry: (key: By
     return found;
   };
   try {
-    COMMANDS.get(operation.name)?.redo?.(entryOf(operation.key), operation, entryOf);
+    COMMANDS.get(operation.name)?.redo?.(entryOf(operation.key), operation, entryOf, at);
+    if (operation.assumes) markEstimated(entry(operation.key), operation);
   } catch (error) {
     if (!isReplyError(error)) throw error;
   }

@@ -42,6 +42,24 @@ export class ListValue {
     return elements;
   }
 
+  /** The first position of the element, or -1. */
+  indexOf(element: Bytes): number {
+    for (let index = 0; index < this.#count; index++) if (this.at(index) === element) return index;
+    return -1;
+  }
+
+  /** The index must be within the list. */
+  set(index: number, element: Bytes): void {
+    this.#elementBytes += element.length - this.at(index).length;
+    this.#ring[this.#slot(index)] = element;
+  }
+
+  insert(index: number, element: Bytes): void {
+    this.push('tail', element);
+    for (let at = this.#count - 1; at > index; at--) this.#ring[this.#slot(at)] = this.at(at - 1);
+    this.#ring[this.#slot(index)] = element;
+  }
+
   push(end: End, element: Bytes): void {
     if (this.#count === this.#ring.length) this.#resize(this.#count * 2);
     if (end === 'head') this.#head = this.#slot(-1);

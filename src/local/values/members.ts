@@ -103,14 +103,6 @@ function sizeOfName(member: Bytes): number {
   return SLOT_OVERHEAD + STRING_OVERHEAD + member.length;
 }
 
-export class HashValue extends Members<Bytes> {
-  readonly type = 'hash';
-
-  protected sizeOf(value: Bytes): number {
-    return STRING_OVERHEAD + value.length;
-  }
-}
-
 export class SetValue extends Members<true> {
   readonly type = 'set';
 
