@@ -1,7 +1,9 @@
 import { FallbackError, isError } from '../errors.js';
 import type { Bytes } from './bytes.js';
+import { refuse } from './refusals.js';
 import { isReplyError, type Reply } from './reply.js';
 import type { Script } from './script.js';
+import type { Server } from './server.js';
 import { type CommandSpec, isRepeatable, specOf } from './table.js';
 
 /** Where reads go while their slot is healthy. */
@@ -41,7 +43,13 @@ export interface Shaper {
 /** The connection on which a reply arrived, as it stands while that reply is handed over. */
 export interface Source {
   readonly id: number;
-  readonly peer: { readonly address: string; readonly role: 'master' | 'replica' };
+  readonly peer: {
+    readonly address: string;
+    readonly role: 'master' | 'replica';
+    readonly lostDataAt: number;
+    tookWrite: boolean;
+  };
+  readonly server: Server | undefined;
   /** Redis reports changes to the keys that are read here. */
   readonly tracking: boolean;
   /** No later than the moment at which the request was sent. */
@@ -60,7 +68,9 @@ export interface Carrier {
 
 /** What a request carries when it is more than a name and arguments. */
 export type Body =
-  { readonly kind: 'transaction'; readonly parts: Request[] } | { readonly kind: 'script'; readonly script: Script };
+  | { readonly kind: 'transaction'; readonly parts: Request[] }
+  /** `byHash` says how it last travelled: only then can Redis answer NOSCRIPT. */
+  | { readonly kind: 'script'; readonly script: Script; byHash?: boolean };
 
 /** Where the next attempt must go: wherever `readFrom` allows, the master, the node that an ASK named, or the local tier. */
 export type Target = 'any' | 'master' | 'local' | { readonly host: string; readonly port: number };
@@ -93,7 +103,8 @@ export function ignore(): void {}
 
 /** One command, or one transaction, on its way to a reply. */
 export class Request {
-  readonly spec: CommandSpec;
+  /** For a command that ioredis does not know, the router corrects it from what the server says. */
+  spec: CommandSpec;
   readonly args: Bytes[];
   readonly scope: Scope;
   /** Rises with each call, and so restores call order after retries. */
@@ -219,7 +230,9 @@ export class Request {
     this.settled = true;
     const unsure = this.write && (this.sent || this.inDoubt) && !isReplyError(error);
     const reported = unsure ? this.#outcomeUnknown(error) : error;
-    this.reject(this.shaper ? this.shaper.error(this, reported) : reported);
+    const shaped = this.shaper ? this.shaper.error(this, reported) : reported;
+    if (this.carrier === undefined && this.shaper) refuse(this.reject, shaped);
+    else this.reject(shaped);
   }
 
   /** Settles with a reply from Redis, which may be an error. */

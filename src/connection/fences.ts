@@ -1,15 +1,22 @@
+import { isOutageReply } from '../commands/failure.js';
 import type { Link } from './link.js';
 
 /** How a server knows one of our connections. */
 export interface ConnectionName {
   node: string;
   id: string;
-  /** Ids start again when a server restarts; with the address, the pair is ours alone. */
   address: string;
+  /** Ids start again when a server restarts, so a name holds only for the run in which it was given. */
+  run?: string;
 }
 
 /** Nodes that never come back would otherwise be listed for ever. */
 const MAX_ABANDONED = 1000;
+
+/** Without run ids, only a TCP port tells our connection from another's. All on a Unix socket have the port 0. */
+function canName({ address, run }: ConnectionName, currentRun: string | undefined): boolean {
+  return run && currentRun ? run === currentRun : !address.endsWith(':0');
+}
 
 /**
  * A socket that we gave up on can still deliver its commands, after newer ones. So each is killed on the server
@@ -53,11 +60,12 @@ export class Fences {
     this.onChange();
   }
 
-  /** `info` is the link's reply to CLIENT INFO. */
-  add(link: Link, info: string): void {
-    const [, id, address] = /\bid=(\d+) addr=(\S+)/.exec(info) ?? [];
-    if (!id || !address) return;
-    this.#open.set(link, { node: link.peer.address, id, address });
+  add(link: Link): void {
+    const { client, run } = link.greeting ?? {};
+    if (!client) return;
+    const name = { node: link.peer.address, ...client, run };
+    if (!canName(name, run)) this.deny(new Error('on a Unix socket that takes INFO as well'));
+    this.#open.set(link, name);
     this.onChange();
   }
 
@@ -70,13 +78,17 @@ export class Fences {
 
   /** Kills the node's abandoned connections. The commands are queued on the link before this returns. */
   async enforce(link: Link): Promise<void> {
+    const { greeting } = link;
+    if (!greeting) return;
     const here = link.peer.address;
     // A dead process may have reached the node by another address. Its connection matches nothing on the others.
     const due = this.#abandoned.filter((name) => name.node === here || this.#inherited.get(name)?.has(here) === false);
     if (due.length === 0) return;
-    const kills = due.map(({ id, address }) => link.call('client', 'kill', 'id', id, 'addr', address));
+    const kills = due
+      .filter((name) => canName(name, greeting.run))
+      .map(({ id, address }) => link.call('client', 'kill', 'id', id, 'addr', address));
     const refused = (await Promise.allSettled(kills)).find((result) => result.status === 'rejected');
-    if (link.closed) return;
+    if (link.closed || isOutageReply(refused?.reason)) return;
     if (refused) this.deny(refused.reason);
     const masters = this.#masters();
     const isDone = (name: ConnectionName): boolean => {

@@ -1,25 +1,18 @@
 import type { Bytes } from '../commands/bytes.js';
-import { classifyReply, isConfigurationFault } from '../commands/failure.js';
+import { classifyReply, isConfigurationFault, isOutageReply } from '../commands/failure.js';
 import { isReplyError, type Reply, replyError } from '../commands/reply.js';
+import { parseServer } from '../commands/server.js';
+import { tagOf } from '../commands/slot.js';
 import { FallbackError, isError } from '../errors.js';
-import type { Dialer } from './dialing/dialer.js';
 import type { Fences } from './fences.js';
 import type { Link } from './link.js';
-import type { ConnectionSettings } from './settings.js';
-
-export interface HandshakeContext {
-  readonly settings: ConnectionSettings;
-  readonly dialer: Dialer;
-  readonly fences: Fences;
-  report(source: string, error: Error): void;
-}
 
 /** Gives an error reply as a value, since servers and ACLs differ in what they allow. Anything worse is thrown. */
 async function optional(reply: Promise<Reply>): Promise<Reply> {
   try {
     return await reply;
   } catch (error) {
-    if (!isReplyError(error) || isConfigurationFault(error) || classifyReply(error).kind === 'refusing') throw error;
+    if (!isReplyError(error) || isConfigurationFault(error) || isOutageReply(error)) throw error;
     return error;
   }
 }
@@ -29,33 +22,46 @@ export function notStandaloneError(address: string): FallbackError {
   return new FallbackError('INVALID_OPTION', message, { node: address });
 }
 
-/** What every link does before it carries requests, in one round trip. */
-export async function prepareLink(link: Link, { settings, fences }: HandshakeContext): Promise<void> {
-  const [, info, cluster] = await Promise.all([
-    fences.enforce(link),
-    optional(link.call('client', 'info')),
-    settings.standalone && optional(link.call('info', 'cluster')),
-  ]);
-  if (String(cluster).includes('cluster_enabled:1')) throw notStandaloneError(link.peer.address);
-  if (isError(info)) fences.deny(info);
-  else fences.add(link, String(info));
+/** A key of the slot that nobody writes. */
+export function probeKey(slot: number): Bytes {
+  return `__rcf:{${tagOf(slot)}}:probe`;
 }
 
-/** Returns whether the server will now push invalidations to this link. */
-export async function startTracking(link: Link, { dialer, report }: HandshakeContext): Promise<boolean> {
-  const reply = dialer.protocol === 3 ? await optional(link.call('client', 'tracking', 'on')) : new Error('no RESP3');
-  if (!isError(reply)) return true;
-  report('tracking', new Error(`memory.serveReads is off for ${link.peer.address}: ${reply.message}`));
-  return false;
+/** What every link does before it carries requests: it learns who is there, and fences older links. */
+export async function greet(link: Link, fences: Fences, standalone: boolean): Promise<void> {
+  const [client, info] = await Promise.all([optional(link.call('client', 'info')), optional(link.call('info'))]);
+  // No ACL denies HELLO.
+  const hello = isError(info) ? await optional(link.call('hello')) : undefined;
+  const field = (name: string): string | undefined =>
+    Array.isArray(hello)
+      ? hello.find((_, index) => hello[index - 1] === name)?.toString()
+      : new RegExp(`^${name}:(\\S+)`, 'm').exec(String(info))?.[1];
+  if (standalone && (field('cluster_enabled') === '1' || field('mode') === 'cluster')) {
+    throw notStandaloneError(link.peer.address);
+  }
+  const [, id, address] = /\bid=(\d+) addr=(.+?) (?:laddr|fd)=/.exec(String(client)) ?? [];
+  const run = field('run_id');
+  const role = field('role');
+  link.server = parseServer(hello ?? info);
+  link.greeting = {
+    run,
+    beganEmpty: beganEmpty(String(info)),
+    neverSynced: field('master_link_down_since_seconds') === '-1' && !/^db\d+:keys=/m.test(String(info)),
+    role: role === undefined ? undefined : role === 'master' ? 'master' : 'replica',
+    client: id && address ? { id, address } : undefined,
+    proxy: !run && !id && !String(info).includes('NOPERM'),
+  };
+  if (isError(client)) fences.deny(client);
+  fences.add(link);
+  await fences.enforce(link);
 }
 
-/** The server's run id, and whether it began this run with no data. */
-export async function readRun(link: Link): Promise<{ id: string; beganEmpty: boolean } | undefined> {
-  const info = String(await optional(link.call('info')));
-  const id = /^run_id:(\w+)/m.exec(info)?.[1];
-  const loadedNothing = /^aof_enabled:0/m.test(info) && /^rdb_last_load_keys_loaded:0/m.test(info);
-  const holdsNothing = /^loading:0/m.test(info) && !/^db\d+:keys=/m.test(info);
-  return id ? { id, beganEmpty: holdsNothing || (loadedNothing && /^loading:0/m.test(info)) } : undefined;
+/** Whether INFO shows a server that began its run with no data. */
+function beganEmpty(info: string): boolean {
+  const has = (line: string): boolean => new RegExp(`^${line}`, 'm').test(info);
+  // A promoted replica got its data from its master, whatever it loaded.
+  if (!has('loading:0') || has('master_replid2:0*[1-9a-f]') || has('role:slave')) return false;
+  return !has('db\\d+:keys=') || (has('aof_enabled:0') && has('rdb_last_load_keys_loaded:0'));
 }
 
 /** Rejects unless the node serves keys. PING proves nothing: a restarted master answers it while it refuses them. */
@@ -66,4 +72,12 @@ export async function probe(link: Link, key: Bytes, standalone: boolean): Promis
     !standalone && link.peer.role === 'master' && optional(link.call('cluster', 'info')),
   ]);
   if (String(info).includes('cluster_state:fail')) throw replyError('CLUSTERDOWN The cluster is down');
+}
+
+/** Rejects unless a standalone server takes writes. */
+export async function probeWrites(link: Link): Promise<void> {
+  const reply = await optional(link.call('del', probeKey(0)));
+  if (!isError(reply)) return;
+  if (classifyReply(reply).kind === 'read-only') throw reply;
+  if (link.greeting?.role === 'replica') throw replyError("READONLY You can't write against a read only replica.");
 }

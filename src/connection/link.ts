@@ -2,21 +2,24 @@ import type { Socket } from 'node:net';
 import { now } from '../clock.js';
 import type { Bytes } from '../commands/bytes.js';
 import { networkError } from '../commands/failure.js';
-import type { Reply } from '../commands/reply.js';
-import { Request, type Source } from '../commands/request.js';
+import { type Reply, replyError } from '../commands/reply.js';
+import { INTERNAL_SCOPE, Request, type Source } from '../commands/request.js';
 import type { Script } from '../commands/script.js';
+import type { Server } from '../commands/server.js';
 import { FallbackError, isError, toError } from '../errors.js';
 import { Queue } from '../queue.js';
 import { setImmediate } from '../timers.js';
 import { readFrom } from './dialing/direct-connector.js';
 import { countReplies, decodeFrame, encodeFrame } from './resp/frame.js';
 import { type ReplyFormat, ReplyParser, type ReplySink } from './resp/reply-parser.js';
+import { Silence } from './silence.js';
 
 /** Writing before the tick ends lets Redis work on one batch while we build the next. */
 const BATCH_COMMANDS = 64;
 const BATCH_BYTES = 64 * 1024;
-/** A large request is given time to travel before silence counts against the node: 10 MB a second. */
-const BYTES_PER_MS = 10_000;
+
+/** What the client sends of its own accord, and can do without. */
+const OPTIONAL = new Set('acl client command config hello info memory object role script time wait'.split(' '));
 
 let nextId = 1;
 let unflushed: Link[] = [];
@@ -31,16 +34,43 @@ function flushAll(): void {
 export interface Peer {
   readonly address: string;
   readonly role: 'master' | 'replica';
+  /** It has accepted a caller's write. */
+  tookWrite: boolean;
+  readonly lostDataAt: number;
   onPush(message: Reply[]): void;
+  /** A link that had nothing to wait for has sent something. */
+  onWait(): void;
   /** `abandoned` says that commands were left unanswered, and may still run. */
-  onClose(link: Link, abandoned: boolean): void;
+  onClose(link: Link, abandoned: boolean, cause: Error): void;
+}
+
+/** What a server said when a link opened. It may withhold any of it. */
+export interface Greeting {
+  /** The id of the server's run, which a restart changes. */
+  readonly run?: string;
+  readonly beganEmpty?: boolean;
+  /** It is a replica that holds nothing, and has never reached its master. */
+  readonly neverSynced?: boolean;
+  readonly role?: 'master' | 'replica';
+  /** How the server knows this link. */
+  readonly client?: { readonly id: string; readonly address: string };
+  /** It answers for a server behind it, and perhaps for several. */
+  readonly proxy: boolean;
 }
 
 /** One open connection: batches requests out, and matches replies to them in order. It never resends. */
 export class Link implements ReplySink, Source {
   readonly id = nextId++;
   readonly peer: Peer;
+  readonly silence: Silence;
+  /** Undefined until the handshake is through. */
+  greeting: Greeting | undefined;
+  /** The server hangs up on optional commands, or ignores them. They get an error without being sent. */
+  dataOnly = false;
+  server: Server | undefined;
   tracking = false;
+  retiring = false;
+  onClosed: (() => void) | undefined;
   readonly loadedScripts = new Set<string>();
   sentAt = 0;
   ttl: Reply = null;
@@ -57,20 +87,18 @@ export class Link implements ReplySink, Source {
   #repliesAscii = true;
   /** Pushes that came between one request's replies. They are newer than its value, so they count again after it. */
   readonly #overtaking: Reply[][] = [];
-  #heard = false;
-  #silentFor = 0;
   #closed = false;
 
   constructor(socket: Socket, format: ReplyFormat, peer: Peer) {
     this.#socket = socket;
     this.peer = peer;
+    this.silence = new Silence(socket);
     const parser = new ReplyParser(this, format);
     readFrom(socket, (chunk) => {
-      this.#heard = true;
       try {
         parser.feed(chunk);
       } catch (error) {
-        this.close(toError(error));
+        this.close(notRedisError(peer.address, toError(error)));
       }
     });
     const onEnd = (): void => this.close(networkError('ECONNRESET', 'The server closed the connection'));
@@ -87,9 +115,18 @@ export class Link implements ReplySink, Source {
     return this.#awaiting.length + this.#unsent.length;
   }
 
+  /** The request whose reply comes next. */
+  get oldest(): Request | undefined {
+    return this.#awaiting.peek();
+  }
+
   send(request: Request): void {
     if (this.#closed) {
       lose(request, networkError('ECONNRESET', 'The connection is closed'));
+      return;
+    }
+    if (this.dataOnly && request.scope === INTERNAL_SCOPE && !request.carrier && OPTIONAL.has(request.spec.name)) {
+      request.fail(replyError(`ERR unknown command '${request.spec.name}'`));
       return;
     }
     try {
@@ -129,7 +166,10 @@ export class Link implements ReplySink, Source {
     const output = this.#output;
     this.#output = '';
     this.#unsent = [];
-    if (this.#awaiting.length === 0) this.#silentFor = 0;
+    if (this.#awaiting.length === 0) {
+      this.silence.restart();
+      this.peer.onWait();
+    }
     for (let index = 0; index < unsent.length; index++) this.#awaiting.push(unsent[index] as Request);
     this.#batches.push(now());
     this.#batches.push(unsent.length);
@@ -139,7 +179,7 @@ export class Link implements ReplySink, Source {
   onReply(reply: Reply, ascii: boolean): void {
     const request = this.#awaiting.peek();
     if (request === undefined) {
-      this.close(isError(reply) ? reply : new Error('The server sent a reply that nothing had asked for'));
+      this.close(isError(reply) ? reply : notRedisError(this.peer.address, new Error('nothing had asked for a reply')));
       return;
     }
     if (request.bare && !request.withTtl) {
@@ -168,9 +208,13 @@ export class Link implements ReplySink, Source {
     else request.answer(reply, ascii);
   }
 
-  #noteScript({ sha }: Script, reply: Reply): void {
-    if (!isError(reply)) this.loadedScripts.add(sha);
-    else if (reply.message.startsWith('NOSCRIPT')) this.loadedScripts.clear();
+  #noteScript({ sha, source }: Script, reply: Reply): void {
+    if (isError(reply)) {
+      if (reply.message.startsWith('NOSCRIPT')) this.loadedScripts.clear();
+    } else if (!this.loadedScripts.has(sha) && !source.includes('NOSCRIPT')) {
+      // A script that can say NOSCRIPT itself always travels as source, so that it is never mistaken for Redis.
+      this.loadedScripts.add(sha);
+    }
   }
 
   onPush(message: Reply[]): void {
@@ -178,12 +222,11 @@ export class Link implements ReplySink, Source {
     this.peer.onPush(message);
   }
 
-  /** Counts silence. Returns true once a request has waited for longer than it should. */
-  isSilent(elapsed: number, timeout: number): boolean {
-    const oldest = this.#awaiting.peek();
-    this.#silentFor = this.#heard || oldest === undefined ? 0 : this.#silentFor + elapsed;
-    this.#heard = false;
-    return oldest !== undefined && this.#silentFor > timeout && this.#silentFor > timeout + allowance(oldest);
+  /** Closes the link once it has answered all that it was sent. */
+  retire(): Promise<void> {
+    const close = (): void => this.close(networkError('ECONNRESET', 'The connection was replaced'));
+    this.retiring = true;
+    return this.call('ping').then(close, close);
   }
 
   close(cause: Error): void {
@@ -195,9 +238,12 @@ export class Link implements ReplySink, Source {
     this.#output = '';
     this.#destroySocket(sent.length > 0);
     // The peer hears first, so that its state is settled when the requests are routed again.
-    this.peer.onClose(this, sent.length > 0);
+    this.peer.onClose(this, sent.length > 0, cause);
+    this.onClosed?.();
     for (const request of unsent) request.sent = false;
-    for (const request of sent.concat(unsent)) lose(request, cause);
+    // Unreadable bytes are the answer to one request. The others have only lost their connection.
+    const lost = cause instanceof NotRedisError ? networkError('ECONNRESET', cause.message) : cause;
+    for (const request of sent.concat(unsent)) lose(request, request === sent[0] ? cause : lost);
   }
 
   #destroySocket(abandoned: boolean): void {
@@ -222,11 +268,11 @@ export function lose(request: Request, cause: Error): void {
   }
 }
 
-/** How much longer than usual Redis may rightly take to answer. */
-function allowance(request: Request): number {
-  if (request.lease?.use === 'blocking') return Number.POSITIVE_INFINITY;
-  const { name } = request.spec;
-  if (name === 'wait' || name === 'waitaof') return Number(request.args.at(-1)) || Number.POSITIVE_INFINITY;
-  const bytes = request.commands.flatMap(({ args }) => args).reduce((total, arg) => total + arg.length, 0);
-  return bytes / BYTES_PER_MS;
+export class NotRedisError extends FallbackError {}
+
+export function notRedisError(node: string, cause: Error): NotRedisError {
+  const message =
+    `${node} sent bytes that are not the Redis protocol (${cause.message}). ` +
+    'Check the address, the tls option and any proxy in between.';
+  return new NotRedisError('INVALID_OPTION', message, { cause, node });
 }

@@ -1,3 +1,4 @@
+import { isOutOfConnections } from '../commands/failure.js';
 import { closedError } from '../commands/request.js';
 import { FallbackError } from '../errors.js';
 import { clearTimeout, setTimeout } from '../timers.js';
@@ -11,6 +12,13 @@ interface Waiter {
 }
 
 const IDLE_LIFETIME = 30_000;
+
+export function outOfConnectionsError(node: string, cause: unknown): FallbackError {
+  const message =
+    `${node} takes no more connections (ERR max number of clients reached). ` +
+    'Raise maxclients on the server, or close connections to it.';
+  return new FallbackError('SLOT_UNAVAILABLE', message, { cause, node });
+}
 
 /** A node's connections for WATCH, blocking commands and dedicated handles. */
 export class Pool {
@@ -67,6 +75,8 @@ export class Pool {
       const link = await this.#openLink();
       if (!link.closed) this.#lent.add(link);
       return link;
+    } catch (error) {
+      throw isOutOfConnections(error) ? outOfConnectionsError(this.#address, error) : error;
     } finally {
       this.#opening--;
       this.#serveWaiter();

@@ -5,6 +5,8 @@ import type { Pool } from './pool.js';
 
 /** One user's hold on a pooled connection. It follows its slot from node to node, and knows when a WATCH was lost. */
 export class Session {
+  /** Called when the session is interrupted or released. */
+  onEnd: (() => void) | undefined;
   #link: Link | undefined;
   #pool: Pool | undefined;
   #waiting: [Pool, Request][] = [];
@@ -76,12 +78,14 @@ export class Session {
 
   /** Cuts off a command that is still blocked, with its connection. */
   interrupt(): void {
+    this.onEnd?.();
     if (this.#link?.inFlight) this.#link.close(closedError());
   }
 
   /** Ends the session. A command that is still blocked is cut off with its connection. */
   release(): void {
     this.#released = true;
+    this.onEnd?.();
     for (const [, request] of this.#waiting.splice(0)) lose(request, closedError());
     this.#giveBack();
   }

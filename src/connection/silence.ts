@@ -18,6 +18,12 @@ export class Silence {
     this.#read = socket.bytesRead;
   }
 
+  /** Call it when a wait begins. */
+  restart(): void {
+    this.duration = 0;
+    this.#read = this.#socket.bytesRead;
+  }
+
   /** Call it on each beat. Returns the duration. */
   measure(elapsed: number): number {
     const read = this.#socket.bytesRead;

@@ -1,19 +1,22 @@
 import { now } from '../clock.js';
 import {
   classifyReply,
-  describeOutage,
+  type Failure,
   isClusterDown,
   isConfigurationFault,
   type Redirect,
 } from '../commands/failure.js';
-import type { Reply } from '../commands/reply.js';
+import { isReplyError, type Reply } from '../commands/reply.js';
 import { type Carrier, closedError, type Request, type Source } from '../commands/request.js';
 import { notStandaloneError } from '../connection/handshake.js';
 import { sessionOf } from '../connection/session.js';
 import { formatAddress } from '../connection/settings.js';
 import { FallbackError, isError } from '../errors.js';
+import { CommandInfo } from './command-info.js';
+import { outcomeUnknownError, overtakenError, tooManyRedirects } from './errors.js';
 import type { Lane } from './lanes/lane.js';
 import { Lanes, retriesOf, type Sender } from './lanes/lanes.js';
+import { isServersOwn, mayBeScripts } from './script-errors.js';
 import { type Node, queueFullError } from './topology/node.js';
 import type { Topology } from './topology/topology.js';
 import { unavailableError } from './topology/unavailable.js';
@@ -23,7 +26,10 @@ export interface Tiers {
   /** By slot: not zero while its requests belong to the local tier. */
   readonly diverted: Uint8Array;
   divert(request: Request): void;
-  beforeSend(request: Request): void;
+  /** `shared` is the node on whose shared link it will travel: a `call` on it now goes just ahead. */
+  beforeSend(request: Request, shared?: Node): void;
+  /** It has been handed to the node's shared link. */
+  afterSend?(request: Request, node: Node): void;
   /** A write with an attachment is no longer in flight, whatever became of it. */
   onLanded(request: Request): void;
   /** Redis's last word on a request, just before the caller gets it. */
@@ -51,6 +57,7 @@ export class Router implements Sender {
   readonly counters = { redisCalls: 0, moved: 0, ask: 0, tryAgain: 0 };
   readonly #topology: Topology;
   readonly #tiers: Tiers;
+  readonly #commandInfo: CommandInfo;
   readonly #pickReader: ReadPicker | undefined;
   readonly #ordered = this.#carrier('ordered');
   readonly #loose = this.#carrier('loose');
@@ -61,6 +68,7 @@ export class Router implements Sender {
   constructor(topology: Topology, tiers: Tiers, pickReader?: ReadPicker) {
     this.#topology = topology;
     this.#tiers = tiers;
+    this.#commandInfo = new CommandInfo(topology);
     this.#pickReader = pickReader;
     this.lanes = new Lanes(topology.slotCount, this);
     topology.on('owners', (slots) => {
@@ -69,7 +77,12 @@ export class Router implements Sender {
   }
 
   route(request: Request): void {
+    const described = request.spec.id === 0 ? this.#commandInfo.describe(request) : undefined;
     const { slot } = request;
+    if (described && slot >= 0) {
+      this.lanes.enterWhen(described, request);
+      return;
+    }
     if (slot < 0) {
       this.#sendAnywhere(request);
       return;
@@ -121,7 +134,7 @@ export class Router implements Sender {
       this.#send(node, request, this.#loose);
     } else {
       this.lanes.takeOff(request);
-      this.lanes.get(slot)?.takeOff(request, !this.#topology.settings.standalone);
+      this.lanes.get(slot)?.takeOff(request, !this.#topology.settings.standalone, this.lanes.scriptFlushes);
       this.#send(node, request, this.#ordered);
     }
   }
@@ -129,9 +142,13 @@ export class Router implements Sender {
   #send(node: Node, request: Request, carrier: Carrier): void {
     const session = request.lease && sessionOf(request);
     request.carrier = carrier;
-    this.#tiers.beforeSend(request);
-    if (session) session.send(node.pool, request);
-    else node.send(request);
+    this.#tiers.beforeSend(request, session ? undefined : node);
+    if (session) {
+      session.send(node.pool, request);
+    } else {
+      node.send(request);
+      this.#tiers.afterSend?.(request, node);
+    }
   }
 
   #chooseReader(request: Request, master: Node | undefined): Node | undefined {
@@ -159,13 +176,13 @@ export class Router implements Sender {
   #carrier(manner: Manner): Carrier {
     return {
       onReply: (request, reply, ascii, source) => {
-        const { slot } = request;
-        if (manner === 'ordered') this.#land(request);
-        if (!(isError(reply) && this.#recover(request, reply, source, manner))) {
-          this.#finish(request, reply, ascii, source);
+        if (isError(reply)) {
+          this.#onError(request, reply, source, manner);
+          return;
         }
-        if (slot >= 0) this.lanes.pump(slot);
-        if (request.slot !== slot) this.lanes.pump(request.slot);
+        if (manner === 'ordered') this.#land(request);
+        this.#finish(request, reply, ascii, source);
+        if (request.slot >= 0) this.lanes.pump(request.slot);
       },
       onLost: (request, cause) => {
         if (manner === 'ordered') this.#land(request);
@@ -173,6 +190,30 @@ export class Router implements Sender {
         if (request.slot >= 0) this.lanes.pump(request.slot);
       },
     };
+  }
+
+  #onError(request: Request, error: Error, source: Source, manner: Manner): void {
+    const { slot, carrier } = request;
+    const act = (failure: Failure): void => {
+      if (manner === 'ordered') this.#land(request);
+      if (!this.#recover(request, error, failure, source, manner)) this.#finish(request, error, false, source);
+      if (slot >= 0) this.lanes.pump(slot);
+      if (request.slot !== slot) this.lanes.pump(request.slot);
+    };
+    const failure = classifyReply(error);
+    if (!mayBeScripts(request, error, failure, this.#topology.settings.standalone)) {
+      act(failure);
+      return;
+    }
+    // It counts as in flight until we know whether it ran.
+    request.sent = true;
+    isServersOwn(request, failure, source).then(
+      (own) => {
+        request.sent = false;
+        act(own ? failure : { kind: 'final' });
+      },
+      (cause) => carrier?.onLost(request, cause),
+    );
   }
 
   #land(request: Request): void {
@@ -184,42 +225,51 @@ export class Router implements Sender {
     const lane = request.slot < 0 ? undefined : this.lanes.get(request.slot);
     if (lane !== undefined && !isError(reply)) this.#onServed(request, lane, source);
     this.counters.redisCalls++;
+    if (request.write && !isError(reply)) source.peer.tookWrite = true;
     this.#tiers.onReply(request, reply, source);
     request.answer(reply, ascii);
   }
 
   #onServed(request: Request, lane: Lane, source: Source): void {
-    const { slot } = request;
     if (!request.asking) lane.ownerInDoubt = false;
     if (request.retries?.heldAt && (request.severalKeys || request.attachment)) lane.stuckSince = 0;
     if (request.spec.name === 'watch') sessionOf(request)?.watched(source);
     // A refusal such as CLUSTERDOWN can end between two commands of one batch.
     for (const earlier of request.write ? lane.overtakenBy(request) : []) {
-      const node = source.peer.address;
-      const message =
-        `${node} refused ${earlier.title} for slot ${slot} and then ran a later write to the same key. ` +
-        'It is not sent again, as it would land out of order.';
-      earlier.fail(new FallbackError('SLOT_UNAVAILABLE', message, { slot, node }));
+      earlier.fail(overtakenError(earlier, source.peer.address));
     }
   }
 
   /** Acts on an error reply. Returns false if it is the caller's to see. */
-  #recover(request: Request, error: Error, source: Source, manner: Manner): boolean {
-    const failure = classifyReply(error);
-    const node = this.#topology.find(source.peer.address) as Node;
-    if (failure.kind === 'redirect') return this.#redirect(request, error, failure.redirect, node, manner);
-    if (failure.kind === 'final') return this.#reconnectOnError(request, error, node, manner);
-    if (failure.kind === 'no-script') {
-      if (!request.script) return false;
-    } else if (failure.kind === 'try-again') {
-      this.counters.tryAgain++;
-      if (!request.scope.followRedirects || manner === 'pinned') return false;
-      this.#backOff(request, error);
-      return true;
-    } else if (failure.kind === 'refusing') {
-      node.markDown(error);
-    } else if (request.slot >= 0 && this.#topology.owners[request.slot] === node) {
-      this.#topology.assign(request.slot, undefined);
+  #recover(request: Request, error: Error, failure: Failure, source: Source, manner: Manner): boolean {
+    const node = this.#topology.find(source.peer.address);
+    if (!node || !isReplyError(error)) return false;
+    switch (failure.kind) {
+      case 'redirect':
+        return this.#redirect(request, error, failure.redirect, node, manner);
+      case 'final':
+      case 'read-only':
+        if (!this.#reconnect(request, error, failure, node)) return false;
+        break;
+      case 'no-script':
+        if (request.body?.kind !== 'script' || !request.body.byHash) return false;
+        this.lanes.scriptFlushes++;
+        break;
+      case 'try-again':
+        this.counters.tryAgain++;
+        if (!request.scope.followRedirects || manner === 'pinned') return false;
+        this.#backOff(request, error);
+        return true;
+      case 'cut-off':
+        node.refused(error, request.key);
+        request.sent = true;
+        this.#onLost(request, new Error(error.message, { cause: error }), manner);
+        return true;
+      case 'refusing':
+        node.refused(error, request.key);
+        break;
+      case 'unassigned':
+        if (this.#topology.owners[request.slot] === node) this.#topology.assign(request.slot, undefined);
     }
     if (manner === 'pinned') return false;
     this.#retry(request, error);
@@ -255,18 +305,20 @@ export class Router implements Sender {
     return true;
   }
 
-  /** Honours ioredis's `reconnectOnError`. */
-  #reconnectOnError(request: Request, error: Error, node: Node, manner: Manner): boolean {
+  /** Honours ioredis's `reconnectOnError`, and leaves a demoted primary. Returns whether to send the request again. */
+  #reconnect(request: Request, error: Error, { kind }: Failure, node: Node): boolean {
+    const { reconnectOnError } = this.#topology.settings.connection;
     let verdict: unknown;
     try {
-      verdict = this.#topology.settings.connection.reconnectOnError?.(error);
+      verdict = reconnectOnError?.(request.shaper?.error(request, error) ?? error);
     } catch (thrown) {
       this.#topology.report('reconnectOnError', thrown as Error);
     }
+    // Whoever asks for a refused write to be sent again did not mean to reach a replica.
+    if (kind === 'read-only' && verdict === 2) node.expectPrimary();
+    if (kind === 'read-only' && node.refused(error)) return true;
     if (verdict) node.recycle();
-    if (verdict !== 2 || manner === 'pinned') return false;
-    this.#retry(request, error);
-    return true;
+    return verdict === 2;
   }
 
   #retry(request: Request, cause: Error, delay = 0): void {
@@ -309,23 +361,13 @@ export class Router implements Sender {
       request.inDoubt = true;
       this.#tiers.onDoubt(request);
       if (this.#tiers.canTakeOver(request)) request.target = 'local';
-      else if (!request.repeatable) request.fail(this.#outcomeUnknown(request, cause));
+      else if (!request.repeatable)
+        request.fail(outcomeUnknownError(request, cause, this.#topology.owners[request.slot]?.address));
     }
     request.sent = false;
     if (this.#closed) request.fail(closedError());
     else if (manner === 'pinned' || cause instanceof FallbackError || isConfigurationFault(cause)) request.fail(cause);
     else if (!request.settled) this.#retry(request, cause);
-  }
-
-  #outcomeUnknown(request: Request, cause: Error): Error {
-    if (cause instanceof FallbackError) return cause;
-    const { slot } = request;
-    const node = this.#topology.owners[slot]?.address;
-    const message =
-      `${request.title} was sent${slot < 0 ? '' : ` for slot ${slot}`}, but ${node ?? 'the node'} ` +
-      `${describeOutage(cause)}. It may or may not have run, and is not sent again. ` +
-      'With fallback.inDoubt set to "dedupe", writes that the local tier supports carry on exactly once.';
-    return new FallbackError('OUTCOME_UNKNOWN', message, { cause, slot: slot < 0 ? undefined : slot, node });
   }
 
   /** The slot is not diverted, and yet the node that the request needs is down. */
@@ -359,11 +401,4 @@ export class Router implements Sender {
     this.#closed = true;
     for (const request of this.lanes.drain()) request.fail(closedError());
   }
-}
-
-function tooManyRedirects(request: Request, cause: Error, when: string): FallbackError {
-  const message =
-    `Too many Cluster redirections: ${request.title} for slot ${request.slot} was given up ${when}. ` +
-    `Raise maxRedirections to keep trying. Last error: ${cause.message}`;
-  return new FallbackError('TOO_MANY_REDIRECTS', message, { cause, slot: request.slot });
 }

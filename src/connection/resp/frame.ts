@@ -1,5 +1,5 @@
 import { type Bytes, detach } from '../../commands/bytes.js';
-import { classifyReply } from '../../commands/failure.js';
+import { isFinalReply } from '../../commands/failure.js';
 import type { Reply } from '../../commands/reply.js';
 import type { Request } from '../../commands/request.js';
 import { type CommandSpec, specOf } from '../../commands/table.js';
@@ -29,10 +29,12 @@ const ASKING = encodeCommand(specOf('asking'), []);
 const MULTI = encodeCommand(specOf('multi'), []);
 const EXEC = encodeCommand(specOf('exec'), []);
 
-/** A script travels as source until the link has run it, since recovering from NOSCRIPT would let others overtake. */
-function encodePart({ spec, args, script }: Request, loadedScripts?: Set<string>): string {
-  if (!script || loadedScripts?.has(script.sha)) return encodeCommand(spec, args);
-  return encodeCommand(specOf(spec.name.replace('sha', '')), [script.source, ...args.slice(1)]);
+/** A script travels as source until the link has run it, and always in a transaction, where NOSCRIPT has no remedy. */
+function encodePart({ spec, args, body }: Request, loadedScripts?: Set<string>): string {
+  if (body?.kind !== 'script') return encodeCommand(spec, args);
+  body.byHash = loadedScripts?.has(body.script.sha);
+  if (body.byHash) return encodeCommand(spec, args);
+  return encodeCommand(specOf(spec.name.replace('sha', '')), [body.script.source, ...args.slice(1)]);
 }
 
 function isTransaction({ parts, attachment }: Request): boolean {
@@ -63,6 +65,9 @@ function isDenial(reply: Reply | undefined): reply is Error {
   return isError(reply) && reply.message.startsWith('NOPERM');
 }
 
+/** For an EXECABORT: what Redis said to each command as it was queued. */
+export const queueReplies = new WeakMap<Error, Reply[]>();
+
 /** Reduces the replies to a frame to the one that answers the request. */
 export function decodeFrame(request: Request, replies: Reply[]): Reply {
   const last = replies.at(-1) as Reply;
@@ -82,7 +87,8 @@ export function decodeFrame(request: Request, replies: Reply[]): Reply {
   if (!isError(last)) return last;
 
   const previousErrors = replies.slice(0, -1).filter((reply) => isError(reply));
-  const notServedHere = previousErrors.find((error) => classifyReply(error).kind !== 'final');
+  const notServedHere = previousErrors.find((error) => !isFinalReply(error));
   if (notServedHere) return notServedHere;
+  if (request.parts) queueReplies.set(last, queued);
   return request.parts ? Object.assign(last, { previousErrors }) : (previousErrors[0] ?? last);
 }

@@ -1,6 +1,7 @@
-import { isAscii } from 'node:buffer';
+import { constants, isAscii } from 'node:buffer';
 import { toText } from '../../commands/bytes.js';
 import { type Reply, replyError } from '../../commands/reply.js';
+import { FallbackError } from '../../errors.js';
 
 /** A RESP3 map as alternating keys and values. Only produced when the caller asked for RESP3's own shapes. */
 export class MapReply extends Array<Reply> {}
@@ -27,6 +28,7 @@ interface Frame {
 type Chunk = Buffer & { latin1Slice(start: number, end: number): string };
 
 const MAX_SPARE_BYTES = 256 * 1024;
+const TYPES = '+-:$*_,#(=!~%>|';
 const CR = 13;
 const MINUS = 45;
 const MAP = 37;
@@ -48,6 +50,9 @@ export class ReplyParser {
   #spare = Buffer.alloc(0);
   #neededBytes = 0;
   #ascii = true;
+  /** What is left of a string that is too long to keep, and the error that takes the place of its whole reply. */
+  #bytesToSkip = 0;
+  #tooLong: Error | undefined;
 
   constructor(sink: ReplySink, format: ReplyFormat) {
     this.#sink = sink;
@@ -75,12 +80,33 @@ export class ReplyParser {
   }
 
   #consume(chunk: Buffer): void {
+    if (this.#bytesToSkip > 0) {
+      this.#skip(chunk);
+      return;
+    }
     this.#ascii = (this.#open.length === 0 || this.#ascii) && isAscii(chunk);
     this.#neededBytes = 0;
     const stop = this.#parse(chunk as Chunk);
     if (stop === chunk.length) return;
+    if (this.#neededBytes > constants.MAX_STRING_LENGTH) {
+      const message =
+        `Redis ran the command, but its reply holds a string longer than the ${constants.MAX_STRING_LENGTH} bytes ` +
+        'that this client can take. Read it in parts, with GETRANGE.';
+      this.#tooLong = new FallbackError('INVALID_VALUE', message);
+      this.#bytesToSkip = this.#neededBytes;
+      this.#skip(chunk.subarray(stop));
+      return;
+    }
     this.#partial = this.#roomFor(Math.max(this.#neededBytes, chunk.length - stop));
     this.#partialBytes = chunk.copy(this.#partial, 0, stop);
+  }
+
+  #skip(chunk: Buffer): void {
+    const rest = chunk.subarray(this.#bytesToSkip);
+    this.#bytesToSkip -= chunk.length - rest.length;
+    if (this.#bytesToSkip > 0) return;
+    this.#emit(null);
+    if (rest.length > 0) this.#consume(rest);
   }
 
   #roomFor(bytes: number): Buffer {
@@ -99,7 +125,11 @@ export class ReplyParser {
       let end = start;
       while (end < size && chunk[end] !== CR) end++;
       let next = end + 2;
-      if (next > size) break;
+      if (next > size) {
+        // Text that never ends its line would otherwise pass for a slow reply.
+        if (!TYPES.includes(String.fromCharCode(type))) throw unexpected(type, 'a Redis reply should begin');
+        break;
+      }
 
       if (type === 36 /* $ */ || type === 61 /* = */ || type === 33 /* ! */) {
         const length = readInteger(chunk, start, end);
@@ -153,7 +183,7 @@ export class ReplyParser {
       case 40 /* ( */:
         return chunk.latin1Slice(start, end);
       default:
-        throw new Error(`The server sent byte ${type} where a Redis reply should begin`);
+        throw unexpected(type, 'a Redis reply should begin');
     }
   }
 
@@ -176,7 +206,9 @@ export class ReplyParser {
   #emit(value: Reply): void {
     const depth = this.#open.length;
     if (depth === 0) {
-      this.#sink.onReply(value, this.#ascii);
+      const reply = this.#tooLong ?? value;
+      this.#tooLong = undefined;
+      this.#sink.onReply(reply, this.#ascii);
       return;
     }
     const frame = this.#open[depth - 1] as Frame;
@@ -187,11 +219,17 @@ export class ReplyParser {
   }
 }
 
+function unexpected(byte: number, place: string): Error {
+  return new Error(`byte ${byte} came where ${place}`);
+}
+
 function readInteger(chunk: Buffer, start: number, end: number): number {
   const negative = chunk[start] === MINUS;
   let value = 0;
   for (let index = negative ? start + 1 : start; index < end; index++) {
-    value = value * 10 + ((chunk[index] as number) - 48);
+    const digit = (chunk[index] as number) - 48;
+    if (digit < 0 || digit > 9) throw unexpected(digit + 48, 'a digit should stand');
+    value = value * 10 + digit;
   }
   return negative ? -value : value;
 }

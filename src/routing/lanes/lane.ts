@@ -20,6 +20,8 @@ export class Lane {
   delay = 0;
   timer: NodeJS.Timeout | undefined;
   pumping = false;
+  /** How many answers from elsewhere it waits for before anything leaves. */
+  waits = 0;
   /** When the present run of TRYAGAIN replies began, or 0. */
   stuckSince = 0;
   /** A MOVED named the owner, but it has not served the slot yet and may still bounce one request and run the next. */
@@ -30,8 +32,11 @@ export class Lane {
   /** Requests in flight that may bounce while a later one runs. */
   readonly #leaders = new Set<Request>();
 
+  /** By key: the calls of one script that are in flight. They bounce if Redis has dropped its scripts. */
+  readonly #scripts = new Map<string, { sha: string; flushes: number; count: number }>();
+
   get hasLeaders(): boolean {
-    return this.#leaders.size > 0;
+    return this.#leaders.size > 0 || this.#scripts.size > 0;
   }
 
   bounce(request: Request, delay: number): void {
@@ -61,17 +66,31 @@ export class Lane {
     this.draining = false;
   }
 
-  takeOff(request: Request, migratable: boolean): void {
+  takeOff(request: Request, migratable: boolean, flushes: number): void {
+    const { script } = request;
+    if (script) {
+      for (const key of request.keys) {
+        const calls = this.#scripts.get(key);
+        if (calls) calls.count++;
+        else this.#scripts.set(key, { sha: script.sha, flushes, count: 1 });
+      }
+    }
     const wide = migratable && (request.severalKeys !== undefined || request.attachment !== undefined);
     if (wide || this.ownerInDoubt || request.spec.name === 'watch') this.#leaders.add(request);
   }
 
   land(request: Request): void {
     this.#leaders.delete(request);
+    if (!request.script) return;
+    for (const key of request.keys) {
+      const calls = this.#scripts.get(key);
+      if (calls && --calls.count === 0) this.#scripts.delete(key);
+    }
   }
 
   /** Whether sending the request now could let it take effect before an earlier one that shares a key. */
-  wouldOvertake(request: Request): boolean {
+  wouldOvertake(request: Request, flushes: number): boolean {
+    if (this.#scripts.size > 0 && this.#wouldOvertakeScript(request, flushes)) return true;
     if (this.#leaders.size === 0) return false;
     if (this.#leaders.size >= MAX_LEADERS || request.lease?.use === 'guarded') return true;
     const { keys } = request;
@@ -86,6 +105,14 @@ export class Lane {
       if (!staysBehind || this.ownerInDoubt || leader.asking) return true;
     }
     return false;
+  }
+
+  /** A call of the same script is bounced too, and so stays behind, unless a flush has had it loaded again. */
+  #wouldOvertakeScript({ keys, script }: Request, flushes: number): boolean {
+    return keys.some((key) => {
+      const calls = this.#scripts.get(key);
+      return calls !== undefined && (calls.sha !== script?.sha || calls.flushes !== flushes);
+    });
   }
 
   /** Empties the lane. */

@@ -7,6 +7,7 @@ export interface Sender {
   /** Names the way that the request would take now. `undefined` is the shared link to the slot's master. */
   via(request: Request): unknown;
   dispatch(request: Request): void;
+  route(request: Request): void;
 }
 
 export function retriesOf(request: Request): Retries {
@@ -19,6 +20,8 @@ export class Lanes {
   /** By slot: requests that have left and are not answered yet. */
   readonly inFlight: Uint32Array;
   readonly writesInFlight: Uint32Array;
+  /** Rises whenever a node turns out to have dropped its scripts. */
+  scriptFlushes = 0;
   readonly #lanes: (Lane | undefined)[];
   readonly #sender: Sender;
   /** Mostly there is no lane at all, and then no call need miss the processor's cache to find that out. */
@@ -51,6 +54,18 @@ export class Lanes {
   enter(request: Request): void {
     this.open(request.slot).held.push(request);
     this.pump(request.slot);
+  }
+
+  /** As `enter`, but nothing leaves the lane before `ready` resolves. By then the request may have another slot. */
+  enterWhen(ready: Promise<void>, request: Request): void {
+    const { slot } = request;
+    const lane = this.open(slot);
+    lane.held.push(request);
+    lane.waits++;
+    void ready.then(() => {
+      lane.waits--;
+      this.pump(slot);
+    });
   }
 
   /** Puts back a request that has to be sent again. The caller pumps the slot. */
@@ -89,7 +104,7 @@ export class Lanes {
   }
 
   #empty(slot: number, lane: Lane): boolean {
-    while (lane.timer === undefined) {
+    while (lane.timer === undefined && lane.waits === 0) {
       const busy = this.inFlight[slot] !== 0;
       if (lane.draining) {
         if (busy) return false;
@@ -99,8 +114,13 @@ export class Lanes {
       }
       const request = lane.held.peek();
       if (request === undefined) return true;
+      if (request.slot !== slot) {
+        this.#sender.route(lane.held.shift() as Request);
+        continue;
+      }
       const via = this.#sender.via(request);
-      if (busy && !request.settled && (via !== lane.via || lane.wouldOvertake(request))) return false;
+      if (busy && !request.settled && (via !== lane.via || lane.wouldOvertake(request, this.scriptFlushes)))
+        return false;
       lane.held.shift();
       if (request.settled) continue;
       lane.via = via;

@@ -1,23 +1,38 @@
 import { now } from '../../clock.js';
 import type { Bytes } from '../../commands/bytes.js';
-import { isClusterDown, isConfigurationFault, networkError } from '../../commands/failure.js';
-import type { Reply } from '../../commands/reply.js';
+import {
+  classifyReply,
+  isClusterDown,
+  isConfigurationFault,
+  isOutOfConnections,
+  isSilence,
+  networkError,
+} from '../../commands/failure.js';
+import { type Reply, replyError } from '../../commands/reply.js';
 import { closedError, ignore, Request } from '../../commands/request.js';
-import { tagOf } from '../../commands/slot.js';
-import { takeSocket } from '../../connection/dialing/ioredis-internals.js';
-import { type HandshakeContext, prepareLink, probe, readRun, startTracking } from '../../connection/handshake.js';
-import { Link, lose, type Peer } from '../../connection/link.js';
-import { Pool } from '../../connection/pool.js';
-import { type Address, formatAddress } from '../../connection/settings.js';
+import type { Server } from '../../commands/server.js';
+import { probe, probeKey, probeWrites } from '../../connection/handshake.js';
+import { KeepAlive } from '../../connection/keep-alive.js';
+import { type Link, lose, NotRedisError, type Peer } from '../../connection/link.js';
+import { LinkOpener, type OpenerContext } from '../../connection/link-opener.js';
+import { outOfConnectionsError, Pool } from '../../connection/pool.js';
+import { type Address, formatAddress, nameOfServer } from '../../connection/settings.js';
+import { SilenceWatch } from '../../connection/silence-watch.js';
 import { FallbackError, toError } from '../../errors.js';
+import type { Problems } from '../../problems.js';
 import { jitter } from '../../stopwatch.js';
 import { clearTimeout, setTimeout, sleep } from '../../timers.js';
 import type { RoutingSettings } from '../settings.js';
 
-export interface NodeContext extends HandshakeContext {
+export interface NodeContext extends OpenerContext {
   readonly settings: RoutingSettings;
+  readonly problems: Problems;
+  /** Resolves with whether Redis will report changes to the keys that are read on the link. */
+  startTracking(link: Link, node: Node): Promise<boolean>;
+  report(source: string, error: Error): void;
   /** The node's `outage` or `fault` has changed. */
   onHealthChange(node: Node): void;
+  onServer(server: Server): void;
   /** `null` stands for every key. */
   onInvalidate(keys: Bytes[] | null): void;
 }
@@ -31,7 +46,7 @@ export class Node implements Address, Peer {
   readonly port: number;
   readonly address: string;
   readonly pool: Pool;
-  readonly links = new Set<Link>();
+  readonly links: Set<Link>;
   role: 'master' | 'replica' = 'master';
   /** A slot that it serves, for probes. */
   sampleSlot = 0;
@@ -43,10 +58,18 @@ export class Node implements Address, Peer {
   fault: Error | undefined;
   /** It has restarted without its data. Whoever acts on that clears it. */
   restartedEmpty = false;
-  /** The id of the link on which Redis reports changed keys, or -1. */
-  trackingLink = -1;
+  /** When it was last found to have done so, or 0. */
+  lostDataAt = 0;
+  /** It is a proxy, which may spread keys over several servers and sends a script where its first key lives. */
+  proxied = false;
+  tookWrite = false;
+  /** What it ran when it was last reached. */
+  server: Server | undefined;
 
   readonly #context: NodeContext;
+  readonly #opener: LinkOpener;
+  readonly #silenceWatch: SilenceWatch;
+  readonly #keepAlive: KeepAlive;
   #link: Link | undefined;
   #linkOpenedAt = 0;
   #waiting: Request[] = [];
@@ -54,28 +77,43 @@ export class Node implements Address, Peer {
   #connecting = false;
   #probing = false;
   #timer: NodeJS.Timeout | undefined;
-  #sinceHeartbeat = 0;
-  #runId: string | undefined;
+  #run: string | undefined;
+  /** What a standalone server is meant to be. Once the address has led to a primary, that is a primary. */
+  #meantRole: Node['role'] | undefined;
+  /** The primary that was meant refuses writes. */
+  #demoted = false;
+  /** Behind a proxy, the key that was refused may be on another server than our own. */
+  #refusedKey: Bytes | undefined;
+  #trackingFailures = 0;
   #closed = false;
 
   constructor(address: Address, context: NodeContext) {
+    const { settings } = context;
     this.host = address.host;
     this.port = address.port;
-    this.address = (context.settings.standalone && context.settings.connection.path) || formatAddress(address);
+    this.address = (settings.standalone && nameOfServer(settings.connection)) || formatAddress(address);
     this.#context = context;
-    this.pool = new Pool(this.address, () => this.openLink(), context.settings);
+    this.#opener = new LinkOpener(this, context);
+    this.links = this.#opener.links;
+    this.pool = new Pool(this.address, () => this.openLink(), settings);
+    this.#silenceWatch = new SilenceWatch(this.#opener, settings.timeout, (cause) => {
+      this.markDown(cause);
+      this.closeLinks(cause);
+    });
+    this.#keepAlive = new KeepAlive(this.links, this.pool, settings.timeout, () => this.#link);
   }
 
   get usable(): boolean {
     return this.outage === undefined && this.fault === undefined;
   }
 
-  get #probeKey(): Bytes {
-    return `__rcf:{${tagOf(this.sampleSlot)}}:probe`;
-  }
-
   get connected(): boolean {
     return this.#link !== undefined;
+  }
+
+  /** The id of the link on which Redis reports changed keys, or -1. */
+  get trackingLink(): number {
+    return this.#link?.tracking ? this.#link.id : -1;
   }
 
   get inFlight(): number {
@@ -120,8 +158,7 @@ export class Node implements Address, Peer {
         await this.#openShared();
       } catch (thrown) {
         const error = toError(thrown);
-        const silent = (error as NodeJS.ErrnoException).code === 'ETIMEDOUT';
-        const hopeless = silent || this.#closed || this.outage !== undefined || isConfigurationFault(error);
+        const hopeless = isSilence(error) || this.#closed || this.outage !== undefined || isConfigurationFault(error);
         if (hopeless || retries >= this.#context.settings.maxRetries) failure = error;
         else await sleep(retries * 5);
       }
@@ -131,22 +168,16 @@ export class Node implements Address, Peer {
     else if (this.fault) this.#setHealth(undefined, undefined);
   }
 
+  /** For whoever cannot get a connection of its own. Nothing that blocks may be sent on it. */
+  async sharedLink(): Promise<Link> {
+    await this.connect();
+    if (this.#link?.greeting) return this.#link;
+    throw this.fault ?? this.outage ?? networkError('ECONNRESET', 'The connection is being replaced');
+  }
+
   /** Opens a connection for one user. It is watched for silence, and closes when the node goes down. */
-  async openLink(): Promise<Link> {
-    const { dialer, settings } = this.#context;
-    const { socket, protocol } = takeSocket(await dialer.open(this));
-    const { replyMapping, stringNumbers = false } = settings.connection;
-    dialer.protocol = protocol;
-    const link = new Link(socket, { resp3: protocol === 3 && replyMapping === 'resp3', stringNumbers }, this);
-    this.links.add(link);
-    try {
-      if (this.#closed) throw closedError();
-      await prepareLink(link, this.#context);
-      return link;
-    } catch (error) {
-      link.close(toError(error));
-      throw error;
-    }
+  openLink(): Promise<Link> {
+    return this.#opener.open();
   }
 
   #openShared(): Promise<Link> {
@@ -157,35 +188,19 @@ export class Node implements Address, Peer {
   }
 
   async #prepareShared(): Promise<Link> {
-    const { settings } = this.#context;
-    const link = await this.openLink();
-    let refusal: Error | undefined;
-    try {
-      const [tracking, run] = await Promise.all([
-        settings.tracking && startTracking(link, this.#context),
-        settings.detectRestarts ? readRun(link) : undefined,
-        // A master that has just restarted stops refusing in mid-batch, which would reorder what we send.
-        this.outage ??
-          probe(link, this.#probeKey, settings.standalone).catch((error) => {
-            refusal = error;
-          }),
-      ]);
-      if (link.closed) throw networkError('ECONNRESET', 'The server closed the connection');
-      if (run?.beganEmpty && this.#runId !== undefined && run.id !== this.#runId) {
-        this.restartedEmpty = true;
-        // Nothing may reach it before the refill, even if its absence went unseen.
-        if (!this.outage) refusal ??= new Error('it restarted empty');
-      }
-      this.#runId = run?.id;
-      link.tracking = tracking;
-      this.trackingLink = tracking ? link.id : -1;
-    } catch (error) {
-      link.close(toError(error));
-      throw error;
-    }
+    const link = await this.#opener.open(true);
+    let refusal = link.greeting ? undefined : replyError('BUSY Redis is busy running a script.');
+    this.#learnFrom(link);
+    // A master that has just restarted stops refusing in mid-batch, which would reorder what we send.
+    if (!this.outage) refusal ??= await this.#probeOn(link).then(() => undefined, toError);
+    await this.#track(link);
+    if (link.closed) throw refusal ?? networkError('ECONNRESET', 'The server closed the connection');
+    // Nothing may reach it before the refill, even if its absence went unseen.
+    if (this.restartedEmpty && !this.outage) refusal ??= new Error('it restarted empty');
     this.#link = link;
     this.#linkOpenedAt = now();
     if (this.role === 'replica') link.call('readonly').catch(ignore);
+    this.#keepAlive.review();
     if (refusal) this.markDown(refusal);
     for (const request of this.#waiting.splice(0)) {
       // It may have timed out while it waited, and a rejected write must never be applied.
@@ -193,6 +208,32 @@ export class Node implements Address, Peer {
       else link.send(request);
     }
     return link;
+  }
+
+  #learnFrom(link: Link): void {
+    if (!link.greeting) return;
+    const { run, beganEmpty, neverSynced, role, proxy } = link.greeting;
+    const { standalone, detectRestarts, connection } = this.#context.settings;
+    const restartedEmpty = beganEmpty && run && this.#run && run !== this.#run;
+    if (restartedEmpty && detectRestarts) this.restartedEmpty = true;
+    if (restartedEmpty || (neverSynced && run !== this.#run)) this.lostDataAt = now();
+    this.server = link.server ?? this.server;
+    if (link.server) this.#context.onServer(link.server);
+    this.#run = run;
+    this.proxied = proxy;
+    if (this.#meantRole !== 'master') this.#meantRole = connection.role === 'slave' ? 'replica' : role;
+    // With this, a Valkey that is demoted says where its primary is. Sentinel and connectors find it themselves.
+    const dialsAddress = standalone && !connection.sentinels && !connection.Connector && !connection.path;
+    if (dialsAddress && this.#meantRole === 'master' && link.server?.name === 'valkey') {
+      link.call('client', 'capa', 'redirect').catch(ignore);
+    }
+  }
+
+  /** A server that has twice hung up on it, or ignored it, is used without. */
+  async #track(link: Link): Promise<void> {
+    if (link.closed || !link.greeting || this.proxied) return;
+    if (this.#trackingFailures < 2) link.tracking = await this.#context.startTracking(link, this).catch(() => false);
+    this.#trackingFailures = link.closed ? this.#trackingFailures + 1 : 0;
   }
 
   setRole(role: Node['role']): void {
@@ -204,14 +245,61 @@ export class Node implements Address, Peer {
   recycle(): void {
     const link = this.#link;
     if (!link || this.#connecting) return;
-    this.#forgetShared();
-    const close = (): void => link.close(networkError('ECONNRESET', 'The connection was replaced'));
-    void this.connect(link.call('ping').then(close, close));
+    this.#link = undefined;
+    void this.connect(link.retire());
+  }
+
+  /** The address now stands for another server, so no link that is open may carry anything new. */
+  redial(): void {
+    if (this.#closed) return;
+    this.#opener.moved();
+    for (const link of [...this.links]) {
+      if (link !== this.#link && !link.retiring) link.close(networkError('ECONNRESET', 'The connection was replaced'));
+    }
+    this.recycle();
+  }
+
+  /** From now on READONLY is an outage, whatever the server was when we first reached it. */
+  expectPrimary(): void {
+    this.#meantRole = 'master';
+  }
+
+  /** Acts on a reply that refuses service or writes. Returns false if this is a replica that the caller chose. */
+  refused(error: Error, key?: Bytes): boolean {
+    const { settings, dialer } = this.#context;
+    const failure = classifyReply(error);
+    if (failure.kind !== 'read-only') {
+      if (this.proxied) this.#refusedKey = key;
+      this.markDown(error);
+      return true;
+    }
+    // A proxy does not tell its role, but one that took writes stood for a primary.
+    const meant = this.#meantRole ?? (this.tookWrite ? 'master' : 'replica');
+    if (!settings.standalone || meant !== 'master') return false;
+    // The reply came on a link that is being replaced.
+    if (!this.#link && this.#connecting) return true;
+    this.#demoted = true;
+    this.#opener.primary = failure.primary && dialer.locate(failure.primary.host, failure.primary.port, this);
+    if (failure.primary && this.usable) this.redial();
+    else this.markDown(error);
+    return true;
+  }
+
+  /** Cuts the node off as a dead network would, or ends that. */
+  simulate(on: boolean): void {
+    if (this.#closed) return;
+    const cause = on ? networkError('ECONNREFUSED', 'The outage is simulated') : undefined;
+    this.#opener.refusal = cause;
+    if (!cause) return;
+    this.markDown(cause);
+    this.closeLinks(cause);
   }
 
   /** Records why the node cannot be used, hands back what waits for it, and probes it until it serves again. */
   markDown(cause: Error): void {
     if (!this.#closed) {
+      // It may only have seemed to dislike our commands, as it went down.
+      if (this.usable) this.#opener.dataOnly = false;
       if (isConfigurationFault(cause)) this.#setHealth(undefined, cause);
       else this.#setHealth(cause, undefined);
       this.#scheduleProbe();
@@ -221,8 +309,12 @@ export class Node implements Address, Peer {
   }
 
   #setHealth(outage: Error | undefined, fault: Error | undefined): void {
+    const { problems } = this.#context;
     const changed =
       !outage !== !this.outage || !fault !== !this.fault || isClusterDown(outage) !== isClusterDown(this.outage);
+    const problem = `maxclients ${this.address}`;
+    if (isOutOfConnections(outage)) problems.raise(problem, outOfConnectionsError(this.address, outage));
+    else if (!outage) problems.clear(problem);
     this.outage = outage;
     this.fault = fault;
     if (changed) this.#context.onHealthChange(this);
@@ -237,42 +329,52 @@ export class Node implements Address, Peer {
 
   async #probe(): Promise<void> {
     try {
-      await probe(this.#link ?? (await this.#openShared()), this.#probeKey, this.#context.settings.standalone);
+      // Only a new connection finds out whether the address has moved on to another server.
+      if (this.#demoted || this.outage?.message.startsWith('MASTERDOWN')) await this.#retireLinks();
+      await this.#probeOn(this.#link ?? (await this.#openShared()));
+      if (!this.#link?.greeting) {
+        await this.#retireLinks();
+        await this.#probeOn(await this.#openShared());
+      }
       this.#probing = false;
       if (!this.#closed) this.#setHealth(undefined, undefined);
-    } catch (error) {
+    } catch (thrown) {
+      const error = toError(thrown);
       this.#probing = false;
-      this.markDown(toError(error));
+      this.markDown(error);
+      if (classifyReply(error).kind === 'read-only') this.refused(error);
     }
   }
 
-  /** Looks for silence. Called several times per `timeout`. */
-  beat(elapsed: number): void {
-    const { timeout } = this.#context.settings;
-    this.pool.beat(elapsed);
-    for (const link of this.links) {
-      if (!link.isSilent(elapsed, timeout)) continue;
-      const cause = networkError('ETIMEDOUT', `No reply for ${timeout} ms`);
-      this.markDown(cause);
-      this.closeLinks(cause);
-      return;
-    }
-    // Blocked commands and tracked keys depend on the node while asking it nothing, so its silence would go unseen.
-    this.#sinceHeartbeat += elapsed;
-    if (this.#sinceHeartbeat < timeout / 4 || !this.usable) return;
-    this.#sinceHeartbeat = 0;
-    const relied = this.trackingLink >= 0 || this.pool.lent > 0;
-    if (relied && !this.#link?.inFlight) this.call('ping').catch(ignore);
+  async #probeOn(link: Link): Promise<void> {
+    await probe(link, this.#refusedKey ?? probeKey(this.sampleSlot), this.#context.settings.standalone);
+    if (this.#demoted) await probeWrites(link);
+    this.#demoted = false;
+    this.#refusedKey = undefined;
   }
 
-  onClose(link: Link, abandoned: boolean): void {
-    const { fences, settings } = this.#context;
+  async #retireLinks(): Promise<void> {
+    const shared = this.#link;
+    this.#link = undefined;
+    const retired = shared?.retire();
+    this.redial();
+    await retired;
+  }
+
+  onWait(): void {
+    this.#silenceWatch.wake();
+    this.#keepAlive.review();
+  }
+
+  onClose(link: Link, abandoned: boolean, cause: Error): void {
+    const { fences, settings, report } = this.#context;
     this.links.delete(link);
     this.pool.forget(link);
     fences.remove(link, abandoned);
     if (abandoned) this.enforceFences();
+    if (cause instanceof NotRedisError) report('connection', cause);
     if (link !== this.#link) return;
-    this.#forgetShared();
+    this.#link = undefined;
     if (this.#closed || this.#probing || this.role === 'replica') return;
     // Reconnecting is how an idle connection that the server closed is told from a server that died.
     const delay = now() - this.#linkOpenedAt < STABLE_AFTER ? settings.checkInterval : 0;
@@ -285,11 +387,6 @@ export class Node implements Address, Peer {
     for (const link of this.links) void this.#context.fences.enforce(link);
   }
 
-  #forgetShared(): void {
-    this.#link = undefined;
-    this.trackingLink = -1;
-  }
-
   onPush([kind, keys]: Reply[]): void {
     if (kind === 'invalidate') this.#context.onInvalidate(keys as Bytes[] | null);
   }
@@ -300,8 +397,12 @@ export class Node implements Address, Peer {
 
   close(cause: Error): void {
     this.#closed = true;
+    this.#opener.refusal = closedError();
     this.outage ??= cause;
     clearTimeout(this.#timer);
+    this.#keepAlive.stop();
+    this.#silenceWatch.stop();
+    this.#context.problems.clear(`maxclients ${this.address}`);
     this.closeLinks(cause);
     this.markDown(cause);
   }

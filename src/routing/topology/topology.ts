@@ -3,6 +3,7 @@ import { now } from '../../clock.js';
 import type { Bytes } from '../../commands/bytes.js';
 import { isConfigurationFault, networkError } from '../../commands/failure.js';
 import { closedError, ignore } from '../../commands/request.js';
+import type { Server } from '../../commands/server.js';
 import { HASH_SLOTS, type SlotRange, slotOf, toRanges } from '../../commands/slot.js';
 import { Dialer } from '../../connection/dialing/dialer.js';
 import { type ConnectionName, Fences } from '../../connection/fences.js';
@@ -30,6 +31,8 @@ interface TopologyEvents {
   refreshed: [before: Shard[], after: Shard[]];
   added: [node: Node];
   removed: [node: Node];
+  /** `lastServer` has changed. */
+  server: [server: Server];
   problem: [error: Error];
   invalidate: [keys: Bytes[] | null];
 }
@@ -54,6 +57,9 @@ export class Topology extends EventEmitter<TopologyEvents> implements NodeContex
   /** Why no map has been fetched yet. */
   failure: Error | undefined;
   refreshes = 0;
+  /** The server that was last seen on any node, or that an earlier process saw. */
+  lastServer: Server | undefined;
+  startTracking: NodeContext['startTracking'] = async () => false;
 
   readonly #discovery: Discovery;
   #replicas = new Map<Node, Node[]>();
@@ -66,13 +72,17 @@ export class Topology extends EventEmitter<TopologyEvents> implements NodeContex
   #timer: NodeJS.Timeout | undefined;
   #dueAt = Number.POSITIVE_INFINITY;
   #beat: NodeJS.Timeout | undefined;
+  #simulated = false;
   #closed = false;
 
   constructor(settings: RoutingSettings, report: (source: string, error: Error) => void) {
     super();
     this.settings = settings;
     this.report = report;
-    this.dialer = new Dialer(settings);
+    this.dialer = new Dialer(settings, this);
+    this.dialer.on('failover', () => {
+      for (const node of this.nodes.values()) node.redial();
+    });
     this.fences = new Fences(
       () => this.masters.map(({ address }) => address),
       (error) => report('fence', error),
@@ -85,12 +95,21 @@ export class Topology extends EventEmitter<TopologyEvents> implements NodeContex
   /** Resolves when the first try at a map has ended, well or not. */
   async start(): Promise<void> {
     if (this.#closed) return;
-    this.#beat = startBeat(this.settings.timeout, (elapsed) => this.#onBeat(elapsed));
     if (!this.settings.standalone) return this.refresh().catch(ignore);
     const node = this.#nodeAt(this.settings.seeds[0] as Address);
     this.owners[0] = node;
     this.shards = [{ master: node.address, replicas: [], slots: [[0, HASH_SLOTS - 1]] }];
     await node.connect();
+  }
+
+  serverOf(slot: number): Server | undefined {
+    return this.owners[slot]?.server ?? this.lastServer;
+  }
+
+  /** While it is set, no node can be reached, be it known now or found later. */
+  set simulated(on: boolean) {
+    this.#simulated = on;
+    for (const node of this.nodes.values()) node.simulate(on);
   }
 
   /** The slot under which a key is filed. */
@@ -262,6 +281,7 @@ export class Topology extends EventEmitter<TopologyEvents> implements NodeContex
       }
       this.nodes.delete(node.address);
       this.#leaving.add(node);
+      this.#beat ??= startBeat(this.settings.timeout, () => this.#closeLeavers());
       this.emit('removed', node);
     }
   }
@@ -277,20 +297,22 @@ export class Topology extends EventEmitter<TopologyEvents> implements NodeContex
     if (known) return known;
     // One node per address: two would each have a link, and one could overtake the other.
     const node = this.find(name) ?? new Node(address, this);
+    if (this.#simulated) node.simulate(true);
     this.#leaving.delete(node);
     this.nodes.set(node.address, node);
     this.emit('added', node);
     return node;
   }
 
-  #onBeat(elapsed: number): void {
-    for (const node of this.nodes.values()) node.beat(elapsed);
+  #closeLeavers(): void {
     for (const node of this.#leaving) {
-      node.beat(elapsed);
       if (node.inFlight > 0 && node.usable) continue;
       this.#leaving.delete(node);
       node.close(networkError('ECONNRESET', 'The node has left the cluster'));
     }
+    if (this.#leaving.size > 0) return;
+    clearInterval(this.#beat);
+    this.#beat = undefined;
   }
 
   /** Takes on the connections of a dead process, and fences those on nodes that we already use. */
@@ -302,6 +324,12 @@ export class Topology extends EventEmitter<TopologyEvents> implements NodeContex
   onHealthChange(node: Node): void {
     if (node.role === 'master') this.refreshSoon();
     this.emit('health', node);
+  }
+
+  onServer(server: Server): void {
+    if (server.name === this.lastServer?.name && server.version === this.lastServer.version) return;
+    this.lastServer = server;
+    this.emit('server', server);
   }
 
   onInvalidate(keys: Bytes[] | null): void {

@@ -1,0 +1,147 @@
+import { isIP } from 'node:net';
+import type { RedisOptions } from 'ioredis';
+import { isConfigurationFault, isOutageReply, isSilence, networkError } from '../commands/failure.js';
+import { isReplyError } from '../commands/reply.js';
+import { closedError, ignore } from '../commands/request.js';
+import { FallbackError, toError } from '../errors.js';
+import type { Dialer } from './dialing/dialer.js';
+import { takeSocket } from './dialing/ioredis-internals.js';
+import type { Fences } from './fences.js';
+import { greet } from './handshake.js';
+import { Link, notRedisError, type Peer } from './link.js';
+import type { Address, ConnectionSettings } from './settings.js';
+
+export interface OpenerContext {
+  readonly settings: ConnectionSettings;
+  readonly dialer: Dialer;
+  readonly fences: Fences;
+}
+
+/** With these, ioredis opens a connection without sending anything but AUTH. */
+const PLAIN_OPENING: RedisOptions = {
+  protocol: 2,
+  db: 0,
+  disableClientInfo: true,
+  connectionName: '',
+  readOnly: false,
+};
+
+function isHangUp(error: Error): boolean {
+  const { code } = error as NodeJS.ErrnoException;
+  return code === 'ECONNRESET' || code === 'EPIPE' || (!code && error.message === 'Connection is closed.');
+}
+
+/** Resolves on any answer that shows a server at work, even an error. */
+async function ping(link: Link): Promise<void> {
+  await link.call('ping').catch((error) => {
+    if (!isReplyError(error) || isOutageReply(error)) throw error;
+  });
+}
+
+/** Opens the links to one server, and tells a server that dislikes our opening words from one that is going down. */
+export class LinkOpener {
+  /** Those that are open, or in their handshake. */
+  readonly links = new Set<Link>();
+  /** While it is set, every dial fails with it. */
+  refusal: Error | undefined;
+  /** Where a demoted server said that its primary is. It holds for as long as it can be reached. */
+  primary: Address | undefined;
+  /** The server has failed twice on optional commands, each time just after it answered a plain one. */
+  dataOnly = false;
+
+  readonly #peer: Peer & Address;
+  readonly #context: OpenerContext;
+  #everOpened = false;
+  #moves = 0;
+
+  constructor(peer: Peer & Address, context: OpenerContext) {
+    this.#peer = peer;
+    this.#context = context;
+  }
+
+  /** The address now leads to another server, so dials that are under way start again. */
+  moved(): void {
+    this.#moves++;
+  }
+
+  /** With `evenIfBusy`, a server that runs a long script gives a link with no greeting, good only for SCRIPT KILL. */
+  async open(evenIfBusy = false): Promise<Link> {
+    const { fences, settings } = this.#context;
+    for (let failures = 0; ; failures++) {
+      const link = await this.dial().catch(async (error) => Promise.reject(await this.#explain(toError(error))));
+      let answered = false;
+      try {
+        const alive = ping(link).then(() => {
+          answered = true;
+        });
+        // At first all goes in one round trip. A proxy that hangs up may then not even answer the PING.
+        if (failures > 0) await alive;
+        else alive.catch(ignore);
+        if (failures > 1) this.dataOnly = true;
+        link.dataOnly = this.dataOnly;
+        await greet(link, fences, settings.standalone);
+        await alive;
+        return link;
+      } catch (thrown) {
+        const error = toError(thrown);
+        if (evenIfBusy && error.message.startsWith('BUSY ') && !link.closed) return link;
+        link.close(error);
+        const disliked = isHangUp(error) ? answered || failures === 0 : isSilence(error) && answered;
+        if (!disliked || this.dataOnly) throw error;
+      }
+    }
+  }
+
+  /** Opens a link that has had only ioredis's handshake. */
+  async dial(overrides?: RedisOptions): Promise<Link> {
+    const { dialer, settings } = this.#context;
+    const moves = this.#moves;
+    if (this.refusal) throw this.refusal;
+    const connection = await dialer.open(this.#peer, { ...this.#primaryOptions(), ...overrides }).catch((error) => {
+      this.primary = undefined;
+      throw error;
+    });
+    const { socket, protocol } = takeSocket(connection);
+    const { replyMapping, stringNumbers = false } = settings.connection;
+    const link = new Link(socket, { resp3: protocol === 3 && replyMapping === 'resp3', stringNumbers }, this.#peer);
+    if (this.refusal || moves !== this.#moves) {
+      link.close(networkError('ECONNRESET', 'The connection was replaced'));
+      return this.dial(overrides);
+    }
+    if (!overrides) {
+      dialer.protocol = protocol;
+      this.#everOpened = true;
+    }
+    this.links.add(link);
+    return link;
+  }
+
+  #primaryOptions(): RedisOptions | undefined {
+    const { tls, host = '' } = this.#context.settings.connection;
+    if (!this.primary || typeof tls !== 'object' || isIP(host)) return this.primary;
+    return { ...this.primary, tls: { servername: host, ...tls } };
+  }
+
+  /** Looks for a mistake in the set-up behind a failed dial. */
+  async #explain(error: Error): Promise<Error> {
+    const node = this.#peer.address;
+    if (/^(Protocol error, got|Unknown RESP type)/.test(error.message)) {
+      return notRedisError(node, new Error('its first answer could not be read'));
+    }
+    if (this.#everOpened || isConfigurationFault(error) || !isHangUp(error)) return error;
+    // A server that has only just come up passes the second try too.
+    if (!(await this.#answers(PLAIN_OPENING)) || (await this.#answers({}))) return error;
+    const message =
+      `${node} answers commands, but hangs up on those that open a connection. A proxy such as twemproxy needs ` +
+      'protocol: 2 and disableClientInfo: true, and takes no db or connectionName.';
+    return new FallbackError('INVALID_OPTION', message, { cause: error, node });
+  }
+
+  async #answers(overrides: RedisOptions): Promise<boolean> {
+    const link = await this.dial(overrides).catch(ignore);
+    if (!link) return false;
+    const [result] = await Promise.allSettled([ping(link)]);
+    link.close(closedError());
+    return result.status === 'fulfilled';
+  }
+}
