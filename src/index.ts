@@ -16,11 +16,13 @@ export type {
   ViewOptions,
 } from './client/options/options.js';
 export { Redis, Redis as default } from './client/redis.js';
+export type { Health, HealthStatus } from './client/reporting/health.js';
 export type { Counters, NodeStats, Stats } from './client/reporting/stats.js';
 export type { BoundHandle } from './client/surface.js';
 export { isCrossSlot, isTryAgain, parseRedirect, type Redirect } from './commands/failure.js';
 export type { ReadFrom } from './commands/request.js';
 export { HASH_SLOTS, type SlotRange } from './commands/slot.js';
+export type { Credentials, CredentialsProvider } from './connection/dialing/login.js';
 export { type ErrorCode, FallbackError } from './errors.js';
 export type {
   BackgroundErrorEvent,

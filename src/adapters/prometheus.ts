@@ -28,6 +28,12 @@ function countNodes({ nodes }: Stats): Record<string, number> {
 }
 
 const DEFINITIONS: Definition[] = [
+  {
+    name: 'health',
+    help: 'One for the status that health() gives, and zero for the others.',
+    label: 'status',
+    read: ({ health }) => ({ healthy: 0, degraded: 0, failing: 0, [health]: 1 }),
+  },
   { name: 'slots', help: 'Hash slots in each state.', label: 'state', read: ({ slots }) => slots },
   { name: 'nodes', help: 'Nodes in each state.', label: 'state', read: countNodes },
   { name: 'pending_writes', help: 'Writes that have not reached Redis.', read: ({ pending }) => pending.writes },
@@ -53,6 +59,11 @@ const DEFINITIONS: Definition[] = [
   { name: 'replayed_total', help: 'Pending writes that left the journal.', read: ({ counters }) => counters.replayed },
   { name: 'conflicts_total', help: 'Replayed writes that met a conflict.', read: ({ counters }) => counters.conflicts },
   { name: 'discarded_total', help: 'Writes that became dead letters.', read: ({ counters }) => counters.discarded },
+  {
+    name: 'superseded_total',
+    help: 'Pending writes that a newer write made pointless.',
+    read: ({ counters }) => counters.superseded,
+  },
 ];
 
 /** Keyed by a registry's first metric and not by the registry, which `clear()` can empty. */
@@ -65,7 +76,7 @@ function createMetric({ name, help, label, read }: Definition, clients: Map<stri
     labelNames: label ? ['client', label] : ['client'],
     registers: [registry],
     // In a node:cluster, counts add up. Every worker sees the same slots and nodes, and ages do not add.
-    aggregator: /^(slots|nodes)$|_seconds$/.test(name) ? ('max' as const) : ('sum' as const),
+    aggregator: /^(health|slots|nodes)$|_seconds$/.test(name) ? ('max' as const) : ('sum' as const),
     collect(): void {
       metric.reset();
       for (const [client, source] of clients) {

@@ -1,6 +1,6 @@
 import type { Callback, ClusterNode, NodeRole, ScanStream } from 'ioredis';
 import { BaseCluster, type ReplyMapping } from './base-classes.js';
-import { callBack, type Entrance, HANDLE } from './calls/commands.js';
+import { callBack, lifecycleOf } from './calls/commands.js';
 import type { Lifecycle } from './lifecycle.js';
 import { installMethods, startClient } from './methods.js';
 import { check, oneOf } from './options/checks.js';
@@ -17,10 +17,6 @@ type MappingAfter<Mapping extends ReplyMapping, Override> = Override extends {
   : Mapping;
 
 const constructorArguments = new WeakMap<Lifecycle, [ClusterNode[], ClusterOptions]>();
-
-function lifecycleOf(client: object): Lifecycle {
-  return (client as Entrance)[HANDLE].lifecycle;
-}
 
 export interface Cluster<Mapping extends ReplyMapping = 'legacy'> extends ClientMethods<Mapping> {
   on<Name extends keyof ClientEvents>(event: Name, listener: (...args: ClientEvents[Name]) => void): this;
@@ -56,8 +52,13 @@ export class Cluster<Mapping extends ReplyMapping = 'legacy'> extends BaseCluste
     overrideStartupNodes: ClusterNode[] = [],
     overrideOptions?: Override,
   ): Cluster<MappingAfter<Mapping, Override>> {
-    const [nodes, options] = constructorArguments.get(lifecycleOf(this)) as [ClusterNode[], ClusterOptions];
-    const redisOptions = { ...options.redisOptions, ...overrideOptions?.redisOptions };
+    const lifecycle = lifecycleOf(this);
+    const [nodes, options] = constructorArguments.get(lifecycle) as [ClusterNode[], ClusterOptions];
+    const redisOptions = {
+      ...options.redisOptions,
+      ...lifecycle.settings.routing.login?.changed,
+      ...overrideOptions?.redisOptions,
+    };
     const merged = { ...options, ...overrideOptions, redisOptions } as Given<MappingAfter<Mapping, Override>>;
     return new Cluster(overrideStartupNodes.length > 0 ? overrideStartupNodes : nodes, merged);
   }

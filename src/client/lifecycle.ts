@@ -1,10 +1,11 @@
 import type { EventEmitter } from 'node:events';
 import { isDeepStrictEqual } from 'node:util';
-import { Command, type Redis as Ioredis, type NodeRole } from 'ioredis';
+import { Command, type Redis as Ioredis, type RedisOptions as IoredisOptions, type NodeRole } from 'ioredis';
 import { type Bytes, toBytes, toText } from '../commands/bytes.js';
 import { isConfigurationFault } from '../commands/failure.js';
 import { replyError } from '../commands/reply.js';
 import { closedError, ignore } from '../commands/request.js';
+import { Login } from '../connection/dialing/login.js';
 import { FallbackError, toError } from '../errors.js';
 import { Dispatcher } from '../fallback/dispatcher.js';
 import type { DispatcherSettings } from '../fallback/settings.js';
@@ -12,22 +13,23 @@ import { Subscriptions } from '../routing/pubsub/subscriptions.js';
 import type { ReadPicker } from '../routing/router.js';
 import type { Node } from '../routing/topology/node.js';
 import { unavailableError } from '../routing/topology/unavailable.js';
-import { nextTick, queueMicrotask } from '../timers.js';
 import { Scripts } from './calls/scripts.js';
 import { ReplyShaper } from './calls/shaper.js';
 import { NodeConnections } from './node-connections.js';
-import { type Configuration, forDatabase } from './options/configuration.js';
+import { type Configuration, forDatabase, noStartupNodes } from './options/configuration.js';
 import type { ClusterOptions, RedisOptions } from './options/options.js';
+import { type Health, readHealth } from './reporting/health.js';
 import { createLogger } from './reporting/logger.js';
 import { Reporter } from './reporting/reporter.js';
 import { addCounters, noCounters, readStats, type Stats } from './reporting/stats.js';
-
-type Status = 'wait' | 'connecting' | 'connect' | 'ready' | 'reconnecting' | 'close' | 'end';
+import { warnOfFullCoverage, warnOfPendingWrites } from './reporting/warnings.js';
+import { Status } from './status.js';
 
 export type Client = EventEmitter & { status: string; options: ClusterOptions | RedisOptions };
 
 /** What the client keeps beside a dispatcher. */
 interface Companions {
+  readonly settings: DispatcherSettings;
   readonly connections: NodeConnections;
   subscriptions?: Subscriptions;
 }
@@ -47,6 +49,7 @@ export class Lifecycle {
   currentDispatcher: Dispatcher | undefined;
 
   readonly #reporter: Reporter;
+  readonly #status: Status;
   readonly #dispatchers = new Map<number, Dispatcher>();
   readonly #companions = new Map<Dispatcher, Companions>();
   readonly #pastCounters = noCounters();
@@ -68,10 +71,14 @@ export class Lifecycle {
     this.standalone = standalone;
     this.prefix = toBytes(options.keyPrefix || '');
     this.friendlyStacks = Boolean(options.showFriendlyErrorStack ?? connection.showFriendlyErrorStack);
-    this.settings = { ...dispatcher, pickReader: this.#toReadPicker(options.scaleReads) };
+    const login = new Login(() => (standalone ? (options as RedisOptions) : options.redisOptions));
+    const reconnectOnError = standalone ? this.#announcing(connection.reconnectOnError) : connection.reconnectOnError;
+    const routing = { ...dispatcher.routing, login, connection: { ...connection, reconnectOnError } };
+    this.settings = { ...dispatcher, routing, pickReader: this.#toReadPicker(options.scaleReads) };
     this.#db = connection.db ?? 0;
     this.#acceptedDb = this.#db;
     this.#reporter = new Reporter(client, () => logger);
+    this.#status = new Status(client, (event) => this.#reporter.notify(event));
     const format = {
       resp3: connection.replyMapping === 'resp3',
       stringNumbers: Boolean(connection.stringNumbers),
@@ -81,6 +88,16 @@ export class Lifecycle {
     this.binary = new ReplyShaper(format, true);
     this.raw = new ReplyShaper(format, true, false);
     for (const warning of warnings) this.#reporter.warnOnce(warning);
+  }
+
+  /** A standalone client has one connection, whose replacement is an event of the client's. */
+  #announcing(decide: IoredisOptions['reconnectOnError']): IoredisOptions['reconnectOnError'] {
+    if (!decide) return decide;
+    return (error) => {
+      const verdict = decide(error);
+      if (verdict) this.#announceReconnection();
+      return verdict;
+    };
   }
 
   #toReadPicker(scaleReads: ClusterOptions['scaleReads']): ReadPicker | undefined {
@@ -102,14 +119,20 @@ export class Lifecycle {
     return this.currentDispatcher ?? (this.client.status === 'wait' ? this.open() : undefined);
   }
 
+  /** Why there is no dispatcher. As in ioredis, a lazy cluster needs startup nodes only when it is used. */
+  refusal(): Error {
+    return this.settings.routing.seeds.length === 0 ? noStartupNodes([]) : closedError();
+  }
+
   requireDispatcher(): Dispatcher {
     const dispatcher = this.dispatcher();
-    if (!dispatcher) throw closedError();
+    if (!dispatcher) throw this.refusal();
     return dispatcher;
   }
 
-  open(): Dispatcher {
-    this.#setStatus('connecting');
+  open(): Dispatcher | undefined {
+    if (this.settings.routing.seeds.length === 0) return undefined;
+    this.#status.set('connecting');
     this.#lastClosing = this.#closing?.catch(ignore);
     const dispatcher = this.#dispatcherFor(this.#db);
     this.currentDispatcher = dispatcher;
@@ -123,47 +146,25 @@ export class Lifecycle {
     const known = this.#dispatchers.get(db);
     if (known) return known;
     const reporter = this.#reporter;
-    const dispatcher = new Dispatcher(forDatabase(this.settings, db), reporter.emit, this.#lastClosing);
+    const settings = forDatabase(this.settings, db);
+    const dispatcher = new Dispatcher(settings, reporter.emit, this.#lastClosing);
     const { topology } = dispatcher;
-    const connections = new NodeConnections(topology, (error, address) =>
-      reporter.notify('node error', error, address),
-    );
-    const announce = (event: string, node: Node): void => {
-      if (this.client.listenerCount(event) > 0) reporter.notify(event, connections.of(node), node.address);
-    };
+    const connections = new NodeConnections(topology, this.client, (event, ...args) => reporter.notify(event, ...args));
     this.#dispatchers.set(db, dispatcher);
-    this.#companions.set(dispatcher, { connections });
-    // A node has its role only when the whole map has been applied.
-    topology.on('added', (node) => queueMicrotask(() => announce('+node', node)));
-    topology.on('removed', (node) => {
-      announce('-node', node);
-      connections.drop(node);
-    });
+    this.#companions.set(dispatcher, { settings, connections });
     topology.on('health', (node) => {
-      if (node?.outage) connections.drop(node);
       if (node && !node.usable) reporter.notify('node error', node.outage ?? node.fault, node.address);
       this.#review(dispatcher, node?.fault);
     });
+    topology.dialer.on('notice', (event, ...args) => reporter.notify(event, ...args));
     topology.on('problem', (error) => reporter.problem(error));
     topology.on('refreshed', (before, after) => {
-      if (before.length === 0) this.#checkCoverage(dispatcher);
+      if (before.length === 0) warnOfFullCoverage(dispatcher, reporter);
       this.#review(dispatcher);
       reporter.notify('refresh');
       if (!isDeepStrictEqual(before, after)) reporter.emit('topology', { before, after });
     });
     return dispatcher;
-  }
-
-  #checkCoverage({ topology, fallback }: Dispatcher): void {
-    const master = topology.masters.find(({ usable }) => usable);
-    if (!fallback || topology.masters.length < 2) return;
-    master?.call('config', 'get', 'cluster-require-full-coverage').then((reply) => {
-      if (!Array.isArray(reply) || reply[1] !== 'yes') return;
-      this.#reporter.warn(
-        'The cluster has cluster-require-full-coverage set to yes, so one dead master makes every node refuse ' +
-          'service and every slot degrade. Set it to no on all nodes.',
-      );
-    }, ignore);
   }
 
   /** Why the dispatcher can serve nothing. With the fallback, no outage is such a reason. */
@@ -180,15 +181,8 @@ export class Lifecycle {
     if (fault && fault.message !== this.#reportedFault) this.#reporter.fault(fault);
     this.#reportedFault = fault?.message;
     const { status } = this.client;
-    if (!obstacle && status !== 'ready') this.#setStatus('connect', 'ready');
-    else if (obstacle && status !== 'reconnecting') this.#setStatus('close', 'reconnecting');
-  }
-
-  #setStatus(...statuses: Status[]): void {
-    for (const status of statuses) {
-      this.client.status = status;
-      nextTick(() => this.#reporter.notify(status));
-    }
+    if (!obstacle && status !== 'ready') this.#status.becomeReady();
+    else if (obstacle && status !== 'reconnecting') this.#status.set('close', 'reconnecting');
   }
 
   async ready(): Promise<void> {
@@ -271,17 +265,34 @@ export class Lifecycle {
   }
 
   stats(): Stats {
-    return readStats(
-      this.currentDispatcher,
-      [...this.#companions.keys()],
-      this.#pastCounters,
-      this.settings.memory.maxBytes,
-    );
+    const dispatchers = [...this.#companions.keys()];
+    const { maxBytes } = this.settings.memory;
+    return {
+      health: this.health().status,
+      ...readStats(this.currentDispatcher, dispatchers, this.#pastCounters, maxBytes),
+    };
+  }
+
+  health(): Health {
+    return this.#closing ? { status: 'failing', reasons: ['The client is closed.'] } : readHealth(this.dispatchers);
+  }
+
+  /** The options of a connection to the slot's master, which tracers read. */
+  connectionOptions(slot: number | null): IoredisOptions {
+    const topology = this.currentDispatcher?.topology;
+    const { connection, seeds, standalone } = topology?.settings ?? this.settings.routing;
+    const { host, port } = topology?.owners[standalone ? 0 : Math.max(slot ?? 0, 0)] ?? seeds[0] ?? {};
+    return { ...connection, host, port };
   }
 
   /** Replaces every shared link, once each has answered what it was sent. */
   reconnect(): void {
     for (const { topology } of this.dispatchers) for (const node of topology.nodes.values()) node.recycle();
+    this.#announceReconnection();
+  }
+
+  #announceReconnection(): void {
+    this.#status.reconnect(() => this.currentDispatcher && this.#review(this.currentDispatcher));
   }
 
   close(): Promise<void> {
@@ -299,7 +310,7 @@ export class Lifecycle {
     if (failure) this.#reporter.emit('backgroundError', { source: 'close', error: toError(failure.reason) });
     this.#reporter.flush();
     // The caller may have connected again meanwhile.
-    if (!this.currentDispatcher) this.#setStatus('close', 'end');
+    if (!this.currentDispatcher) this.#status.set('close', 'end');
     if (failure) throw failure.reason;
   }
 
@@ -312,6 +323,7 @@ export class Lifecycle {
       companions.connections.close();
       this.#companions.delete(dispatcher);
       addCounters(this.#pastCounters, dispatcher);
+      warnOfPendingWrites(dispatcher, companions.settings, this.#reporter);
     }
   }
 }

@@ -1,7 +1,5 @@
-import { type Callback, type ChainableCommander, type Command, type RedisKey, ScanStream } from 'ioredis';
-import { toBytes } from '../commands/bytes.js';
+import { type Callback, type ChainableCommander, type RedisKey, ScanStream } from 'ioredis';
 import { ignore } from '../commands/request.js';
-import { scriptOf } from '../commands/script.js';
 import { HASH_SLOTS } from '../commands/slot.js';
 import { specOf } from '../commands/table.js';
 import { FallbackError, quote, toError } from '../errors.js';
@@ -9,11 +7,13 @@ import { clearTimeout, setTimeout } from '../timers.js';
 import {
   callBack,
   type Definition,
+  defineScript,
   type Entrance,
   HANDLE,
   installCommand,
   installCommands,
   invoke,
+  sendCommand,
 } from './calls/commands.js';
 import { Handle } from './calls/handle.js';
 import { Pipeline, toResults } from './calls/pipeline.js';
@@ -33,9 +33,9 @@ function pipelineClassOf(lifecycle: Lifecycle): typeof Pipeline {
   return known;
 }
 
-function createPipeline(handle: Handle, isTransaction: boolean, commands: unknown): ChainableCommander {
-  const ClientPipeline = pipelineClassOf(handle.lifecycle);
-  const pipeline = new ClientPipeline(handle, isTransaction, Array.isArray(commands) ? commands : undefined);
+function createPipeline(entrance: Entrance, isTransaction: boolean, commands: unknown): ChainableCommander {
+  const ClientPipeline = pipelineClassOf(entrance[HANDLE].lifecycle);
+  const pipeline = new ClientPipeline(entrance, isTransaction, Array.isArray(commands) ? commands : undefined);
   return pipeline as unknown as ChainableCommander;
 }
 
@@ -145,6 +145,10 @@ const METHODS: ClientMethods & Overrides & ThisType<Entrance> = {
     return this[HANDLE].lifecycle.stats();
   },
 
+  health() {
+    return this[HANDLE].lifecycle.health();
+  },
+
   async whenSynced(options) {
     const { lifecycle } = this[HANDLE];
     const { timeout } = checkGroup<{ timeout?: number }>('whenSynced', options, { timeout: milliseconds(0) });
@@ -171,35 +175,22 @@ const METHODS: ClientMethods & Overrides & ThisType<Entrance> = {
   },
 
   pipeline(commands) {
-    return createPipeline(this[HANDLE], false, commands);
+    return createPipeline(this, false, commands);
   },
 
   multi(commands, options) {
     const { pipeline = true } = options ?? (Array.isArray(commands) ? {} : ((commands as typeof options) ?? {}));
-    return pipeline ? createPipeline(this[HANDLE], true, commands) : invoke.call(this, specOf('multi'), [], false);
+    return pipeline ? createPipeline(this, true, commands) : invoke.call(this, specOf('multi'), [], false);
   },
 
   exec(callback?: Callback) {
     return callBack(invoke.call(this, specOf('exec'), [], false).then(toResults), callback);
   },
 
-  /** A command that the caller built has had its prefix applied, and decodes its own reply. */
-  sendCommand(command: Command) {
-    const handle = this[HANDLE];
-    const request = handle.build(specOf(command.name), [...command.args], handle.lifecycle.raw, undefined, '');
-    request.resolve = (reply) => {
-      command.setReplyContext?.(handle.lifecycle.raw.context);
-      command.resolve(reply);
-    };
-    request.reject = (error) => command.reject(error);
-    handle.send(request);
-    return command.promise;
-  },
+  sendCommand,
 
-  defineCommand(name, { lua, numberOfKeys, readOnly }) {
-    const script = scriptOf(toBytes(lua), readOnly);
-    const head = typeof numberOfKeys === 'number' ? [script.sha, numberOfKeys] : [script.sha];
-    addCommand(this[HANDLE].lifecycle, name, { spec: specOf('evalsha'), script, head });
+  defineCommand(name, definition) {
+    addCommand(this[HANDLE].lifecycle, name, defineScript(definition));
   },
 
   addBuiltinCommand(name) {
@@ -222,9 +213,12 @@ export function installMethods(prototype: object): void {
 }
 
 /** Finishes a constructor, once ioredis's has run without connecting. */
-export function startClient(client: Client & Pick<Overrides, 'defineCommand'>, configuration: Configuration): void {
+export function startClient(
+  client: Client & Pick<Overrides, 'connect' | 'defineCommand'>,
+  configuration: Configuration,
+): void {
   const lifecycle = new Lifecycle(client, configuration);
   Object.defineProperty(client, HANDLE, { value: new Handle(lifecycle, configuration.scope), writable: true });
   for (const [name, definition] of Object.entries(client.options.scripts ?? {})) client.defineCommand(name, definition);
-  if (!client.options.lazyConnect) lifecycle.open();
+  if (!client.options.lazyConnect) client.connect().catch(ignore);
 }

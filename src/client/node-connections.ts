@@ -1,26 +1,53 @@
-import { Redis as Ioredis, type NodeRole } from 'ioredis';
+import type { EventEmitter } from 'node:events';
+import type { Redis as Ioredis, NodeRole } from 'ioredis';
 import { isReplyError } from '../commands/reply.js';
 import { destroyConnection, isWaiting } from '../connection/dialing/ioredis-internals.js';
 import type { Node } from '../routing/topology/node.js';
 import type { Topology } from '../routing/topology/topology.js';
-import { clearInterval, setInterval } from '../timers.js';
+import { clearInterval, queueMicrotask, setInterval } from '../timers.js';
+
+type Notify = (event: string, ...args: unknown[]) => void;
+
+/** A node that answers, if only with CLUSTERDOWN or LOADING, can still be asked. */
+function isDead({ outage }: Node): boolean {
+  return outage !== undefined && !isReplyError(outage);
+}
 
 /** Plain ioredis connections to single nodes, for `nodes()` and `eachNode()`. Each connects when it is first used. */
 export class NodeConnections {
   readonly #topology: Topology;
-  readonly #onError: (error: Error, address: string) => void;
+  readonly #client: EventEmitter;
+  readonly #notify: Notify;
+  /** Those whose last event was `+node`. */
+  readonly #announced = new Set<Node>();
   readonly #connections = new Map<Node, Ioredis>();
   #timer: NodeJS.Timeout | undefined;
   #closed = false;
 
-  constructor(topology: Topology, onError: (error: Error, address: string) => void) {
+  constructor(topology: Topology, client: EventEmitter, notify: Notify) {
     this.#topology = topology;
-    this.#onError = onError;
+    this.#client = client;
+    this.#notify = notify;
+    // A node has its role only when the whole map has been applied.
+    topology.on('added', (node) => queueMicrotask(() => this.#review(node)));
+    topology.on('removed', (node) => this.#review(node));
+    topology.on('health', (node) => node && this.#review(node));
+  }
+
+  /** As in ioredis, a node leaves the list when it leaves the map or dies, and joins it again when it is back. */
+  #review(node: Node): void {
+    const listed = this.#topology.nodes.get(node.address) === node && !isDead(node);
+    if (listed !== this.#announced.has(node) && !this.#topology.settings.standalone) {
+      const event = listed ? '+node' : '-node';
+      this.#announced[listed ? 'add' : 'delete'](node);
+      if (this.#client.listenerCount(event) > 0) this.#notify(event, this.of(node), node.address);
+    }
+    if (!listed) this.drop(node);
   }
 
   list(role: NodeRole): Ioredis[] {
     return [...this.#topology.nodes.values()]
-      .filter((node) => role === 'all' || (role === 'master') === (node.role === 'master'))
+      .filter((node) => !isDead(node) && (role === 'all' || (role === 'master') === (node.role === 'master')))
       .map((node) => this.of(node));
   }
 
@@ -33,15 +60,14 @@ export class NodeConnections {
       known.options.readOnly = readOnly;
       return known;
     }
-    const connection = new Ioredis({
-      ...this.#topology.dialer.optionsFor(node),
+    const connection = this.#topology.dialer.plainConnection(node, {
       readOnly,
       lazyConnect: true,
       retryStrategy: null,
       enableOfflineQueue: true,
       maintNotifications: 'disabled',
     });
-    connection.on('error', (error: Error) => this.#onError(error, node.address));
+    connection.on('error', (error: Error) => this.#notify('node error', error, node.address));
     this.#connections.set(node, connection);
     if (this.#closed) this.drop(node);
     else this.#timer ??= setInterval(() => this.#check(), this.#topology.settings.timeout / 2).unref();

@@ -1,6 +1,7 @@
-import { type Callback, Redis as Ioredis } from 'ioredis';
+import type { Callback } from 'ioredis';
+import { PlainConnection } from '../connection/dialing/plain-connection.js';
 import { BaseRedis, type ReplyMapping } from './base-classes.js';
-import { type Entrance, HANDLE } from './calls/commands.js';
+import { lifecycleOf } from './calls/commands.js';
 import { Cluster } from './cluster.js';
 import type { Lifecycle } from './lifecycle.js';
 import { installMethods, startClient } from './methods.js';
@@ -38,19 +39,26 @@ export class Redis<Mapping extends ReplyMapping = 'legacy'> extends BaseRedis<Ma
     super({ ...given, lazyConnect: true, scripts: undefined });
     Object.assign(this.options, { lazyConnect: given.lazyConnect ?? false, scripts: given.scripts });
     startClient(this, configureServer(this.options, given));
-    givenOptions.set((this as unknown as Entrance)[HANDLE].lifecycle, given);
+    givenOptions.set(lifecycleOf(this), given);
   }
 
   override duplicate<Override extends Partial<RedisOptions> | undefined = undefined>(
     override?: Override,
   ): Redis<MappingAfter<Mapping, Override>> {
-    const given = givenOptions.get((this as unknown as Entrance)[HANDLE].lifecycle);
-    return new Redis({ ...given, ...override } as Given<MappingAfter<Mapping, Override>>);
+    const lifecycle = lifecycleOf(this);
+    return new Redis({
+      ...givenOptions.get(lifecycle),
+      ...lifecycle.settings.routing.login?.changed,
+      ...override,
+    } as Given<MappingAfter<Mapping, Override>>);
   }
 
   /** Gives a plain ioredis connection in monitor mode. */
   override monitor(callback?: Callback<ServerConnection>): Promise<ServerConnection> {
-    return new Ioredis({ ...this.options, lazyConnect: true }).monitor(callback as never) as Promise<ServerConnection>;
+    const { login } = lifecycleOf(this).settings.routing;
+    return new PlainConnection({ ...this.options, lazyConnect: true }, login).monitor(
+      callback as never,
+    ) as Promise<ServerConnection>;
   }
 }
 

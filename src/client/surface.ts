@@ -3,6 +3,7 @@ import type { Callback, ChainableCommander, Command, Redis as Ioredis, RedisKey,
 import type { FallbackEvents, SlotState } from '../fallback/events.js';
 import type { BaseCluster, BaseRedis, Commands, ReplyMapping } from './base-classes.js';
 import type { BindOptions, RedisOptions, ViewOptions } from './options/options.js';
+import type { Health } from './reporting/health.js';
 import type { Stats } from './reporting/stats.js';
 
 export type ScanStreamOptions = NonNullable<Parameters<Ioredis['scanStream']>[0]>;
@@ -50,6 +51,8 @@ export interface ClientMethods<Mapping extends ReplyMapping = 'legacy'> extends 
   refresh(): Promise<void>;
   slotState(slot: number): SlotState;
   stats(): Stats;
+  /** For a health check. It reads what the client already knows, and sends nothing. */
+  health(): Health;
   /** Resolves when every slot is healthy and nothing is pending. After `timeout` ms it rejects with `TIMEOUT`. */
   whenSynced(options?: { timeout?: number }): Promise<void>;
   /** Lets calls under way finish, flushes the journal and releases everything. Bounded in time, and repeatable. */

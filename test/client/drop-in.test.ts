@@ -3,9 +3,10 @@ import { once } from 'node:events';
 import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { Redis as Ioredis, Cluster as IoredisCluster } from 'ioredis';
-import { describe, expect, it, onTestFinished } from 'vitest';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { startServer, temporaryFolder, waitFor } from '../../scripts/cluster/index.js';
-import { Cluster, Redis, ReplyError } from '../../src/index.js';
+import { HAS_TRACING } from '../../src/connection/dialing/ioredis-internals.js';
+import { Cluster, Command, Pipeline, Redis, ReplyError } from '../../src/index.js';
 import {
   A,
   B,
@@ -59,6 +60,64 @@ describe.each([
     expect([client.status, await client.ping()]).toEqual(['ready', 'PONG']);
   });
 
+  it('has the status that its event names, and is heard before connect() resolves', async () => {
+    const client = connect({ lazyConnect: true });
+    const seen = [];
+    for (const name of ['connecting', 'connect', 'ready']) client.on(name, () => seen.push(client.status));
+    await client.connect();
+    expect(seen).toEqual(['connecting', 'connect', 'ready']);
+  });
+
+  it('does not become ready if a connect listener closes it', async () => {
+    const client = connect();
+    const readies = record(client, 'ready');
+    client.on('connect', () => client.disconnect());
+    await once(client, 'end');
+    expect(readies).toEqual([]);
+  });
+
+  it('settles callbacks, promises and events in call order', async () => {
+    const client = connect();
+    const order = [];
+    client.on('end', () => order.push('end'));
+    client.get(A, () => order.push(1));
+    client.get(A).then(() => order.push(2));
+    client.call('incr', A, 'surplus', () => order.push(3));
+    await client.get(A).then(() => order.push(4));
+    client.quit(() => order.push('quit'));
+    await once(client, 'end');
+    expect(order).toEqual([1, 2, 3, 4, 'quit', 'end']);
+  });
+
+  it("gives pipelines of ioredis's class, with the client's options", async () => {
+    const client = connect({ keyPrefix: 'p:' });
+    for (const pipeline of [client.pipeline(), client.multi()]) {
+      expect(pipeline).toBeInstanceOf(Pipeline);
+      expect([pipeline.options, pipeline.redis, pipeline.isCluster]).toEqual([
+        client.options,
+        client,
+        client.isCluster,
+      ]);
+      pipeline.defineCommand('own', { lua: 'return KEYS[1]', numberOfKeys: 1 });
+      expect(await pipeline.own('k').exec()).toEqual([[null, 'p:k']]);
+    }
+  });
+
+  it('fails only the entry of a transaction whose reply transformer throws', async () => {
+    const error = new Error('cannot transform');
+    Command.setReplyTransformer('strlen', () => {
+      throw error;
+    });
+    onTestFinished(() => Command.setReplyTransformer('strlen', undefined));
+    expect(await connect().multi().strlen(A).incr(A).exec()).toEqual([[error], [null, 1]]);
+  });
+
+  it('opens nothing while connect is stubbed', async () => {
+    const stub = vi.spyOn(Namesake === Ioredis ? Redis.prototype : Cluster.prototype, 'connect').mockResolvedValue();
+    onTestFinished(() => stub.mockRestore());
+    expect(connect().status).toBe('wait');
+  });
+
   it('with lazyConnect, opens nothing until it is used', async () => {
     const dir = newFolder();
     const client = connect({ lazyConnect: true, fallback: { dir } });
@@ -86,7 +145,12 @@ describe.each([
     const client = connect();
     const id = await client.client('ID');
     const before = client.incr(A);
+    const events = [];
+    for (const name of ['close', 'reconnecting', 'connecting', 'connect', 'ready'])
+      client.on(name, () => events.push(name));
     client.disconnect(true);
+    await once(client, 'ready');
+    expect(events).toEqual(['close', 'reconnecting', 'connecting', 'connect', 'ready']);
     expect(await Promise.all([before, client.incr(A)])).toEqual([1, 2]);
     expect(await client.client('ID')).not.toBe(id);
   });
@@ -100,7 +164,15 @@ describe.each([
   it('refuses commands that would change a shared connection', async () => {
     const client = connect();
     const errors = await Promise.all(
-      [client.reset(), client.hello(2), client.client('REPLY', 'OFF'), client.call('MONITOR')].map(failureOf),
+      [
+        client.reset(),
+        client.hello(2),
+        client.client('REPLY', 'OFF'),
+        client.call('MONITOR'),
+        client.replconf('ack', 0),
+        client.script('DEBUG', 'YES'),
+        client.multi().debug('PROTOCOL', 'push').exec(),
+      ].map(failureOf),
     );
     expect(new Set(errors.map(({ code }) => code))).toEqual(new Set(['INVALID_VALUE']));
     expect(await client.ping()).toBe('PONG');
@@ -132,6 +204,31 @@ describe('Cluster', () => {
     expect(await Promise.all([client, ...client.nodes('master')].map((node) => node.client('GETNAME')))).toEqual(
       Array(4).fill('app'),
     );
+  });
+
+  it('drops a dead master from nodes(), though not from eachNode(), until it is back', async () => {
+    const network = await proxied(context.cluster);
+    const client = await patientCluster(network, { natMap: network.natMap });
+    const proxy = network.proxyOf(context.cluster.nodes[0]);
+    const [added, removed] = [record(client, '+node'), record(client, '-node')];
+    const dying = client.nodes().find(({ options }) => options.port === proxy.port);
+    proxy.refuse();
+    await untilState(client, A, 'degraded');
+    expect(removed.map((node) => node === dying)).toEqual([true]);
+    expect(await Promise.all(client.nodes('master').map((node) => node.ping()))).toEqual(['PONG', 'PONG']);
+    const visited = [];
+    await client.eachNode('master', (address) => visited.push(address));
+    expect(visited).toHaveLength(3);
+    await proxy.restore();
+    await client.whenSynced();
+    expect([await added[0].ping(), added.length, removed.length, client.nodes().length]).toEqual(['PONG', 1, 1, 3]);
+  });
+
+  it('with lazyConnect, needs startup nodes only when it is used', async () => {
+    const client = closing(new Cluster([], { ...PLAIN, lazyConnect: true }));
+    for (const call of [client.get(A), client.connect()].map(failureOf))
+      expect((await call).code).toBe('INVALID_OPTION');
+    expect(await closing(client.duplicate(context.cluster.startupNodes)).ping()).toBe('PONG');
   });
 
   it('says so when it is pointed at a standalone server', async () => {
@@ -291,12 +388,13 @@ describe("ioredis's tracing channels", () => {
 
   it('carry what ioredis would publish', async () => {
     const expected = await traced(plainRedis(standalone.server, { password: 'p@ss', db: 1 }));
-    expect(expected).toHaveLength(7);
+    expect(expected).toHaveLength(HAS_TRACING ? 7 : 0);
     expect(await traced(connectServer({ db: 1 }))).toEqual(expected);
   });
 
   it("name the slot's master", async () => {
     const [first] = await traced(await patientCluster(context.cluster));
+    if (!HAS_TRACING) return expect(first).toBeUndefined();
     expect(first).toMatchObject({ command: 'set', args: [B, '?'], serverPort: context.cluster.nodes[1].port });
   });
 });

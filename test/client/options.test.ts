@@ -67,7 +67,7 @@ it.each([
 it.each([[[]], ['redis://:hunter2@host'], [[{ port: 70_000 }]], [['redis://:hunter2@[']]])(
   'Cluster refuses the startup nodes %j',
   (nodes) => {
-    expect(() => lazyCluster({}, nodes)).toThrow(invalid(/^(?!.*hunter2).*startup node/));
+    expect(() => lazyCluster({ lazyConnect: false }, nodes)).toThrow(invalid(/^(?!.*hunter2).*startup node/));
   },
 );
 

@@ -14,6 +14,15 @@ function stringify(arg: unknown): Bytes {
   return toBytes(Buffer.isBuffer(arg) ? arg : String(arg));
 }
 
+/** Makes byte strings of the arguments, in place. */
+export function encodeArguments(args: unknown[]): Bytes[] {
+  for (let index = 0; index < args.length; index++) {
+    const arg = args[index];
+    args[index] = typeof arg === 'string' ? toBytes(arg) : stringify(arg);
+  }
+  return args as Bytes[];
+}
+
 /** Turns any of ioredis's call shapes into byte strings. It may reuse the array that it is given. */
 export function toArguments(spec: CommandSpec, given: unknown[], prefix: Bytes): Bytes[] {
   let args = given;
@@ -22,12 +31,7 @@ export function toArguments(spec: CommandSpec, given: unknown[], prefix: Bytes):
     args = given.flat();
     break;
   }
-  args = transformArguments(spec.label, args);
-  for (let index = 0; index < args.length; index++) {
-    const arg = args[index];
-    args[index] = typeof arg === 'string' ? toBytes(arg) : stringify(arg);
-  }
-  const bytes = args as Bytes[];
+  const bytes = encodeArguments(transformArguments(spec.label, args));
   if (prefix === '' || bytes.length === 0) return bytes;
   for (const index of spec.singleKey ? [0] : prefixedIndexes(spec, bytes)) bytes[index] = prefix + bytes[index];
   return bytes;

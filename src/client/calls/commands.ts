@@ -1,11 +1,13 @@
 import { list } from '@ioredis/commands';
-import type { Callback } from 'ioredis';
+import type { Callback, Command } from 'ioredis';
+import { toBytes } from '../../commands/bytes.js';
 import type { Request } from '../../commands/request.js';
-import type { Script } from '../../commands/script.js';
+import { type Script, scriptOf } from '../../commands/script.js';
 import { type CommandSpec, specOf } from '../../commands/table.js';
 import { toError } from '../../errors.js';
 import { nextTick } from '../../timers.js';
 import type { Handle } from './handle.js';
+import { isIoredisWrapped, sendThroughIoredis, toCommand } from './send-command.js';
 
 /** A symbol rather than a private field, because views inherit from their client and libraries wrap it in proxies. */
 export const HANDLE: unique symbol = Symbol('handle');
@@ -13,6 +15,21 @@ export const HANDLE: unique symbol = Symbol('handle');
 /** An object that has commands as methods. */
 export interface Entrance {
   readonly [HANDLE]: Handle;
+  sendCommand(command: Command): unknown;
+}
+
+export function lifecycleOf(client: object): Handle['lifecycle'] {
+  return (client as Entrance)[HANDLE].lifecycle;
+}
+
+/** The `sendCommand` of a client, a view or a bound handle. */
+export function sendCommand(this: Entrance, command: Command): unknown {
+  return sendThroughIoredis(this, this[HANDLE], command);
+}
+
+/** Whether anything waits to see calls pass through `sendCommand`. */
+export function isWatched(entrance: Entrance): boolean {
+  return entrance.sendCommand !== sendCommand || isIoredisWrapped();
 }
 
 export type Invoke<Self> = (
@@ -27,12 +44,23 @@ export function takeCallback(args: unknown[]): Callback | undefined {
   return args.length > 0 && typeof args[args.length - 1] === 'function' ? (args.pop() as Callback) : undefined;
 }
 
-/** As in ioredis, the promise is returned too, and an error thrown by the callback is an uncaught exception. */
+/** What the callback throws is an uncaught exception, as in ioredis, and not a rejection. */
+function runCallback<T>(callback: Callback<T>, ...outcome: Parameters<Callback<T>>): void {
+  try {
+    callback(...outcome);
+  } catch (error) {
+    nextTick(() => {
+      throw error;
+    });
+  }
+}
+
+/** Callbacks run when a `then` would, so the two styles keep call order. As in ioredis, the promise is returned too. */
 export function callBack<T>(promise: Promise<T>, callback: Callback<T> | undefined): Promise<T> {
   if (typeof callback !== 'function') return promise;
   promise.then(
-    (value) => nextTick(callback, null, value),
-    (error) => nextTick(callback, error),
+    (value) => runCallback(callback, null, value),
+    (error) => runCallback(callback, error),
   );
   return promise;
 }
@@ -53,6 +81,11 @@ export function invoke(
     request = handle.build(spec, args, binary ? lifecycle.binary : lifecycle.text, script);
   } catch (error) {
     return callBack(Promise.reject(toError(error)), callback);
+  }
+  if (isWatched(this)) {
+    const command = toCommand(handle, request);
+    void callBack(command.promise, callback);
+    return this.sendCommand(command) as Promise<unknown>;
   }
   const promise = request.promise<unknown>();
   if (lifecycle.friendlyStacks) pointAtCaller(request);
@@ -81,6 +114,18 @@ export interface Definition {
   script?: Script;
   /** These go before the caller's arguments. */
   head?: unknown[];
+}
+
+export interface ScriptDefinition {
+  lua: string;
+  numberOfKeys?: number;
+  readOnly?: boolean;
+}
+
+export function defineScript({ lua, numberOfKeys, readOnly }: ScriptDefinition): Definition {
+  const script = scriptOf(toBytes(lua), readOnly);
+  const head = typeof numberOfKeys === 'number' ? [script.sha, numberOfKeys] : [script.sha];
+  return { spec: specOf('evalsha'), script, head };
 }
 
 /** Adds `name` and `nameBuffer`. */

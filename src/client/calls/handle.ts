@@ -7,10 +7,12 @@ import { type CommandSpec, isBlocking, specOf } from '../../commands/table.js';
 import { Session, SessionLease } from '../../connection/session.js';
 import { FallbackError, quote, toError } from '../../errors.js';
 import type { Dispatcher } from '../../fallback/dispatcher.js';
+import { loadInterpreter } from '../../local/scripts/interpreter.js';
 import { crossSlotError, runAcrossSlots } from '../across-slots/cross-slot.js';
 import type { Lifecycle } from '../lifecycle.js';
 import { isTraced, trace } from '../reporting/tracing.js';
-import { locate, SEVERAL_SLOTS, toArguments } from './arguments.js';
+import { encodeArguments, locate, SEVERAL_SLOTS, toArguments } from './arguments.js';
+import { limitBlocking } from './blocking-timeout.js';
 import { prepareOtherDatabases, runSpecial } from './special-commands.js';
 import { checkParts, type Grouping, sealTransaction } from './transactions.js';
 import { onSettled, Watches } from './watches.js';
@@ -47,14 +49,23 @@ export class Handle implements Grouping {
     this.binding = binding;
     this.dedicated = binding?.dedicated ? new Session() : undefined;
     this.watches = watches ?? new Watches(this.dedicated);
+    if (scope.scripts === 'local' && scope.fallback) loadInterpreter();
   }
 
   /** Throws only if an argument cannot be made a string. */
-  build(spec: CommandSpec, args: unknown[], shaper: Shaper, script?: Script, prefix = this.lifecycle.prefix): Request {
-    const { lifecycle } = this;
-    const request = new Request(spec, toArguments(spec, args, prefix), this.scope);
+  build(spec: CommandSpec, args: unknown[], shaper: Shaper, script?: Script): Request {
+    return this.#create(spec, toArguments(spec, args, this.lifecycle.prefix), shaper, script);
+  }
+
+  /** For the arguments of a `Command`, which have been transformed and prefixed. */
+  rebuild(spec: CommandSpec, args: unknown[], shaper: Shaper, script?: Script): Request {
+    return this.#create(spec, encodeArguments([...args]), shaper, script);
+  }
+
+  #create(spec: CommandSpec, args: Bytes[], shaper: Shaper, script: Script | undefined): Request {
+    const request = new Request(spec, args, this.scope);
     request.shaper = shaper;
-    locate(request, lifecycle.standalone);
+    locate(request, this.lifecycle.standalone);
     if (!spec.singleKey && spec.name.startsWith('eval') && request.args.length > 0) this.#attachScript(request, script);
     return request;
   }
@@ -82,10 +93,11 @@ export class Handle implements Grouping {
     if (stateful && this.#keepState(request, grouping)) return;
     const dispatcher = this.#closed ? undefined : this.lifecycle.dispatcher();
     if (dispatcher === undefined) {
-      request.fail(closedError());
+      request.fail(this.lifecycle.refusal());
       return;
     }
     if (this.scope.commandTimeout > 0) dispatcher.deadlines.watch(request, this.scope.commandTimeout);
+    if (request.spec.mayBlock) limitBlocking(request, this.lifecycle.settings.routing.connection);
     if (dispatcher.serving) this.#dispatch(dispatcher, request);
     else dispatcher.defer(() => request.settled || this.#dispatch(dispatcher, request));
   }

@@ -1,11 +1,23 @@
-import type { Callback } from 'ioredis';
+import { type Callback, type Command, Pipeline as IoredisPipeline } from 'ioredis';
 import type { Request } from '../../commands/request.js';
+import { ignore } from '../../commands/request.js';
 import type { Script } from '../../commands/script.js';
 import { type CommandSpec, specOf } from '../../commands/table.js';
 import { FallbackError, isError } from '../../errors.js';
 import { queueMicrotask } from '../../timers.js';
-import { callBack, type Entrance, HANDLE, installCommands, takeCallback } from './commands.js';
+import {
+  callBack,
+  defineScript,
+  type Entrance,
+  HANDLE,
+  installCommand,
+  installCommands,
+  isWatched,
+  type ScriptDefinition,
+  takeCallback,
+} from './commands.js';
 import type { Handle } from './handle.js';
+import { toCommand } from './send-command.js';
 import type { Grouping } from './transactions.js';
 
 type Result = [error: Error] | [error: null, value: unknown];
@@ -22,6 +34,7 @@ export function toResults(replies: unknown): Result[] | null {
  */
 export class Pipeline implements Entrance {
   readonly [HANDLE]: Handle;
+  readonly #entrance: Entrance;
   readonly #requests: Request[] = [];
   readonly #callbacks = new Map<number, Callback>();
   /** It came from `multi()`, so `exec()` gives the transaction's results instead of each command's. */
@@ -29,8 +42,9 @@ export class Pipeline implements Entrance {
   #inMulti = false;
   #outcome: Promise<Result[] | null> | undefined;
 
-  constructor(handle: Handle, isTransaction: boolean, commands: unknown[][] = []) {
-    this[HANDLE] = handle;
+  constructor(entrance: Entrance, isTransaction: boolean, commands: unknown[][] = []) {
+    this[HANDLE] = entrance[HANDLE];
+    this.#entrance = entrance;
     this.#isTransaction = isTransaction;
     if (isTransaction) this.multi();
     this.addBatch(commands);
@@ -44,13 +58,51 @@ export class Pipeline implements Entrance {
     return true;
   }
 
+  get redis(): Entrance {
+    return this.#entrance;
+  }
+
+  get options(): object {
+    return this[HANDLE].lifecycle.client.options;
+  }
+
+  get isCluster(): boolean {
+    return !this[HANDLE].lifecycle.standalone;
+  }
+
   add(spec: CommandSpec, args: unknown[], binary: boolean, script?: Script): this {
     const handle = this[HANDLE];
     const callback = takeCallback(args);
+    const shaper = binary ? handle.lifecycle.binary : handle.lifecycle.text;
+    return this.#push(handle.build(spec, args, shaper, script), callback);
+  }
+
+  /** Adds a command that the caller built. */
+  sendCommand(command: Command): this {
+    const { lifecycle } = this[HANDLE];
+    const shaper = (command as unknown as { replyEncoding?: string }).replyEncoding ? lifecycle.text : lifecycle.binary;
+    command.promise.catch(ignore);
+    return this.#push(this[HANDLE].rebuild(specOf(command.name), command.args, shaper), (error, value) => {
+      command.transformReply = (reply) => reply;
+      if (error) command.reject(error);
+      else command.resolve(value);
+    });
+  }
+
+  #push(request: Request, callback: Callback | undefined): this {
     if (this.#outcome) throw new FallbackError('INVALID_VALUE', 'A pipeline takes no more commands after exec().');
     if (callback) this.#callbacks.set(this.#requests.length, callback);
-    this.#requests.push(handle.build(spec, args, binary ? handle.lifecycle.binary : handle.lifecycle.text, script));
+    this.#requests.push(request);
     return this;
+  }
+
+  /** For this pipeline alone, as in ioredis. */
+  defineCommand(name: string, definition: ScriptDefinition): void {
+    installCommand(this, name, this.add, defineScript(definition));
+  }
+
+  addBuiltinCommand(name: string): void {
+    installCommand(this, name, this.add, { spec: specOf(name) });
   }
 
   addBatch(commands: unknown[][]): this {
@@ -100,6 +152,10 @@ export class Pipeline implements Entrance {
         if (--missing === 0) resolve(results);
       };
       if (missing === 0) resolve(results);
+      if (isWatched(this.#entrance)) {
+        this.#sendCommands(grouping, fill);
+        return;
+      }
       for (let index = 0; index < requests.length; index++) {
         const request = requests[index] as Request;
         request.resolve = (value) => fill(index, [null, value]);
@@ -107,6 +163,25 @@ export class Pipeline implements Entrance {
         this[HANDLE].send(request, grouping);
       }
     });
+  }
+
+  /** Sends each call through the client's `sendCommand`, marked as ioredis marks it. */
+  #sendCommands(grouping: Grouping, fill: (index: number, result: Result) => void): void {
+    let inTransaction = false;
+    for (const [index, request] of this.#requests.entries()) {
+      const { name } = request.spec;
+      const command = Object.assign(toCommand(this[HANDLE], request, grouping), {
+        inTransaction,
+        pipelineIndex: index,
+      });
+      inTransaction = name === 'multi' || (inTransaction && name !== 'exec' && name !== 'discard');
+      command.promise.then(
+        (value) => fill(index, [null, value]),
+        (error) => fill(index, [error]),
+      );
+      // A wrapper may answer with a promise of its own, which nobody else would await.
+      Promise.resolve(this.#entrance.sendCommand(command)).catch(ignore);
+    }
   }
 }
 
@@ -117,3 +192,5 @@ function unwrap(results: Result[]): Result[] | null {
 }
 
 installCommands(Pipeline.prototype, Pipeline.prototype.add);
+// For `instanceof`. Its constructor is not run, as that builds queues for which there is no use here.
+Object.setPrototypeOf(Pipeline.prototype, IoredisPipeline.prototype);

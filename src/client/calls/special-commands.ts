@@ -23,9 +23,26 @@ export interface Caller extends Holder {
 /** Runs a command that is not simply sent to one node. `undefined` means that this time it is. */
 export type Special = (dispatcher: Dispatcher, request: Request, handle: Caller) => Promise<Reply> | undefined;
 
-/** These would change what a shared connection is, under every other caller's feet. */
-const refuse: Special = (_dispatcher, { title }) => {
-  const message = `${title} would change a connection that all calls share. Use a connection from eachNode() for it.`;
+/**
+ * These would change what a shared connection is under every other caller's feet, or do not get one reply, so that
+ * later callers would get each other's. Where only some forms of a command do, this gives their first argument.
+ */
+const UNSHAREABLE = new Map<string, RegExp | true>([
+  ...'monitor reset sync psync asking himport replconf post host:'.split(' ').map((name) => [name, true] as const),
+  ['client', /^(reply|tracking|caching)$/i],
+  ['hello', /^/],
+  ['script', /^debug$/i],
+  ['debug', /^protocol$/i],
+]);
+
+export function isUnshareable({ spec, args: [first] }: Request): boolean {
+  const rule = UNSHAREABLE.get(spec.name);
+  return rule === true || (rule !== undefined && first !== undefined && rule.test(first));
+}
+
+const refuseUnshareable: Special = (_dispatcher, request) => {
+  if (!isUnshareable(request)) return undefined;
+  const message = `${request.title} would change a connection that all calls share. Use a connection from eachNode() for it.`;
   return Promise.reject(new FallbackError('INVALID_VALUE', message));
 };
 
@@ -88,9 +105,6 @@ const SPECIALS: Record<string, Special> = {
     watches.unwatch(dispatcher);
     return 'OK';
   },
-  client: forSubcommands(['reply', 'tracking', 'caching'], refuse),
-  hello: (dispatcher, request, handle) => (request.args.length > 0 ? refuse(dispatcher, request, handle) : undefined),
-  ...Object.fromEntries(['monitor', 'reset', 'sync', 'psync', 'asking', 'himport'].map((name) => [name, refuse])),
   // Where reads go is the readFrom option's business, and it sends these when they are needed.
   readonly: async () => 'OK',
   readwrite: async () => 'OK',
@@ -104,9 +118,14 @@ for (const [name, { kind, add }] of SUBSCRIPTION_COMMANDS) {
 const byId = new Array<Special | undefined>(1024).fill(undefined);
 for (const [name, special] of Object.entries(SPECIALS)) byId[specOf(name).id] = special;
 byId[0] = undefined;
+const SPECIAL_IDS = new Set(byId.flatMap((special, id) => (special ? id : [])));
+for (const id of new Set([...UNSHAREABLE.keys()].map((name) => specOf(name).id))) {
+  const otherwise = byId[id];
+  byId[id] = (...call) => refuseUnshareable(...call) ?? otherwise?.(...call);
+}
 
 export function isSpecial(spec: CommandSpec): boolean {
-  return byId[spec.id] !== undefined;
+  return SPECIAL_IDS.has(spec.id);
 }
 
 /** Returns whether the request has been taken care of. */

@@ -2,7 +2,7 @@ import type { Request } from '../../commands/request.js';
 import { specOf } from '../../commands/table.js';
 import { FallbackError } from '../../errors.js';
 import { assignKeys } from './arguments.js';
-import { isSpecial } from './special-commands.js';
+import { isSpecial, isUnshareable } from './special-commands.js';
 
 /** The commands that have followed a MULTI. They are sent together at EXEC, so that they can be redirected as one. */
 export interface Grouping {
@@ -13,7 +13,7 @@ const CONNECTION_STATE = new Set(['watch', 'select'].map((name) => specOf(name).
 /** Special commands that a transaction can send as they are. */
 const ORDINARY = new Set(['unwatch', 'copy', 'move', 'swapdb']);
 /** Special commands that mean something inside a transaction, where they reach one node only. */
-const ONE_NODE_FORMS = new Set(['keys', 'scan', 'dbsize', 'flushall', 'flushdb', 'script', 'function', 'client']);
+const ONE_NODE_FORMS = new Set(['keys', 'scan', 'dbsize', 'flushall', 'flushdb', 'script', 'function']);
 
 /** Makes an EXEC stand for the whole transaction. */
 export function sealTransaction(exec: Request, parts: Request[], standalone: boolean): void {
@@ -25,9 +25,10 @@ export function sealTransaction(exec: Request, parts: Request[], standalone: boo
 
 /** Gives the error for a transaction that must not be sent. */
 export function checkParts(parts: Request[], standalone: boolean): Error | undefined {
-  const misfit = parts.find(({ spec, args }) => {
+  const misfit = parts.find((part) => {
+    const { spec } = part;
+    if (isUnshareable(part)) return true;
     if (!isSpecial(spec)) return CONNECTION_STATE.has(spec.id);
-    if (spec.name === 'client') return /^(reply|tracking|caching)$/i.test(args[0] ?? '');
     return !ORDINARY.has(spec.name) && !(standalone && ONE_NODE_FORMS.has(spec.name));
   });
   return (

@@ -11,7 +11,7 @@ export interface Rule {
 type Rules<Options> = { [Name in keyof Options]-?: Rule };
 
 /** Longer delays overflow Node's timers, which then fire at once. */
-const MAX_DELAY = 2 ** 31 - 1;
+export const MAX_DELAY = 2 ** 31 - 1;
 
 export function oneOf(...choices: string[]): Rule {
   const expected = choices.map((choice) => `"${choice}"`).join(' or ');

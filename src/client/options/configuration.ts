@@ -90,7 +90,6 @@ function findIgnored(options: ClusterOptions & IoredisOptions, connection: Iored
     autoResendUnfulfilledCommands: given.autoResendUnfulfilledCommands === true,
     retryDelayOnClusterDown: given.retryDelayOnClusterDown !== undefined,
     maxLoadingRetryTime: given.maxLoadingRetryTime !== undefined,
-    blockingTimeout: Boolean(given.blockingTimeout),
     himportFieldsets: Boolean(given.himportFieldsets?.length),
     maintNotifications: given.maintNotifications === 'enabled',
     monitor: given.monitor === true,
@@ -144,13 +143,16 @@ function toMemorySettings({ memory, fallback }: ClientOptions, connection: Iored
 
 /** ioredis would find these mistakes only on connecting, where they would pass for an outage. */
 function checkConnection({ natMap, dnsLookup, resolveSrv }: ClusterOptions, connection: IoredisOptions): void {
-  const { protocol, replyMapping, db } = connection;
+  const { protocol, replyMapping, db, credentials } = connection as RedisOptions;
   const callable = { expected: 'a function', test: (value: unknown) => typeof value === 'function' };
   check('protocol', protocol, { expected: '2 or 3', test: (value) => value === 2 || value === 3 });
   check('replyMapping', replyMapping, oneOf('legacy', 'resp3'));
   if (replyMapping === 'resp3' && protocol === 2)
     throw invalidOption(`replyMapping "resp3" needs protocol 3, but ${WHY_RESP2}.`);
   check('db', db ?? undefined, wholeNumber(0));
+  // Not `check`, which would show a token.
+  if (credentials && !callable.test(credentials))
+    throw invalidOption('credentials must be a function that gives them.');
   check('dnsLookup', dnsLookup ?? undefined, callable);
   check('resolveSrv', resolveSrv ?? undefined, callable);
   for (const sentinel of connection.sentinels ?? []) checkAddress('A sentinel', sentinel);
@@ -224,10 +226,14 @@ function nameOf(seeds: Seed[], { path, sentinels, name }: IoredisOptions): strin
   return path || [...new Set(seeds.map(formatAddress))].sort().join(',');
 }
 
+export function noStartupNodes(given: unknown): Error {
+  const shown = typeof given === 'string' ? 'a string' : show(given);
+  return invalidOption(`The startup nodes must be an array of at least one node, but they are ${shown}.`);
+}
+
 export function configureCluster(startupNodes: ClusterNode[], options: ClusterOptions): Configuration {
-  if (!Array.isArray(startupNodes) || startupNodes.length === 0) {
-    const shown = typeof startupNodes === 'string' ? 'a string' : show(startupNodes);
-    throw invalidOption(`The startup nodes must be an array of at least one node, but they are ${shown}.`);
+  if (!Array.isArray(startupNodes) || (startupNodes.length === 0 && !options.lazyConnect)) {
+    throw noStartupNodes(startupNodes);
   }
   const seeds = startupNodes.map(parseSeed);
   // The nodes that are discovered need the credentials and TLS of a startup URL as much as the startup node does.
@@ -245,7 +251,13 @@ export function configureCluster(startupNodes: ClusterNode[], options: ClusterOp
 /** `given` is what the caller set, and `parsed` has ioredis's defaults too. */
 export function configureServer(parsed: IoredisOptions, given: IoredisOptions & ClientOptions): Configuration {
   const { host = 'localhost', port = 6379 } = parsed;
-  const connection = { ...parsed, ...PROTOCOL, connectTimeout: given.connectTimeout, scripts: undefined };
+  const connection = {
+    ...parsed,
+    ...PROTOCOL,
+    connectTimeout: given.connectTimeout,
+    failoverDetector: given.failoverDetector,
+    scripts: undefined,
+  };
   checkAddress('The address', parsed);
   const warnings = [...findIgnored(given, {}), ...findMisplacedInServer(given)];
   return { ...configure(given, [{ host, port }], connection, true), warnings };

@@ -1,6 +1,7 @@
 import type { ClusterOptions as IoredisClusterOptions, RedisOptions as IoredisRedisOptions } from 'ioredis';
 import type { Logger } from 'pino';
 import type { ReadFrom } from '../../commands/request.js';
+import type { CredentialsProvider } from '../../connection/dialing/login.js';
 import type { Conflict, ConflictWinner } from '../../fallback/events.js';
 
 /** How calls are served while their master is away. Times are in ms. */
@@ -100,8 +101,14 @@ export interface ClientOptions {
   log?: LogOptions;
 }
 
-export type ClusterOptions = IoredisClusterOptions & ClientOptions;
-export type RedisOptions = IoredisRedisOptions & ClientOptions;
+/** What this library adds beside `username` and `password`. */
+export interface LoginOptions {
+  /** Gives `{ username?, password }` for each new connection, as for IAM tokens. It outranks the two options. */
+  credentials?: CredentialsProvider;
+}
+
+export type ClusterOptions = IoredisClusterOptions & ClientOptions & { redisOptions?: LoginOptions };
+export type RedisOptions = IoredisRedisOptions & ClientOptions & LoginOptions;
 
 /** What a view may set for its own calls. */
 export interface ViewOptions {

@@ -84,8 +84,8 @@ export class Reporter {
     this.warn(message);
   }
 
-  warn(message: string): void {
-    this.#log('warn', {}, message);
+  warn(message: string, fields = {}): void {
+    this.#log('warn', fields, message);
   }
 
   /** A logger that throws must not break off a change of state either. */

@@ -3,6 +3,7 @@ import { HASH_SLOTS } from '../../commands/slot.js';
 import type { Dispatcher } from '../../fallback/dispatcher.js';
 import type { SlotState } from '../../fallback/events.js';
 import type { Node } from '../../routing/topology/node.js';
+import type { HealthStatus } from './health.js';
 
 export interface NodeStats {
   /** `host:port`. */
@@ -32,9 +33,13 @@ export interface Counters {
   replayed: number;
   conflicts: number;
   discarded: number;
+  /** Pending writes that a newer write made pointless. */
+  superseded: number;
 }
 
 export interface Stats {
+  /** As `health()` gives it, with its reasons. */
+  health: HealthStatus;
   /** How many slots are in each state. */
   slots: Record<SlotState, number>;
   nodes: NodeStats[];
@@ -46,7 +51,8 @@ export interface Stats {
 
 export function noCounters(): Counters {
   const calls = { redisCalls: 0, memoryCalls: 0, localCalls: 0 };
-  return { ...calls, moved: 0, ask: 0, tryAgain: 0, refreshes: 0, replayed: 0, conflicts: 0, discarded: 0 };
+  const replay = { replayed: 0, conflicts: 0, discarded: 0, superseded: 0 };
+  return { ...calls, moved: 0, ask: 0, tryAgain: 0, refreshes: 0, ...replay };
 }
 
 export function addCounters(total: Counters, { router, fallback, topology, memoryCalls }: Dispatcher): void {
@@ -73,8 +79,8 @@ export function readStats(
   dispatchers: Dispatcher[],
   past: Counters,
   maxBytes: number,
-): Stats {
-  const stats: Stats = {
+): Omit<Stats, 'health'> {
+  const stats: Omit<Stats, 'health'> = {
     slots: { healthy: 0, degraded: 0, resyncing: 0 },
     nodes: [...(current?.topology.nodes.values() ?? [])].map(describeNode),
     pending: { writes: 0, bytes: 0, oldestAge: 0 },

@@ -16,11 +16,7 @@ export function isTraced(): boolean {
 
 /** Publishes a call on ioredis's tracing channels, as ioredis would, whichever tier answers it. */
 export function trace(request: Request, lifecycle: Lifecycle): void {
-  const topology = lifecycle.currentDispatcher?.topology;
-  const settings = topology?.settings ?? lifecycle.settings.routing;
-  const { host, port } = topology?.owners[Math.max(request.slot, 0)] ?? settings.seeds[0] ?? {};
-  const options = { ...settings.connection, host, port };
-  const context = traceContext(request.spec.label, request.args.map(toText), options);
+  const context = traceContext(request.spec.label, request.args.map(toText), lifecycle.connectionOptions(request.slot));
   const { resolve, reject } = request;
   const outcome = new Promise((settle, fail) => {
     request.resolve = (value) => {

@@ -3,7 +3,7 @@
  * test/connection/ioredis-internals.test.ts pins each piece.
  */
 import type { Socket } from 'node:net';
-import { Command, Redis, type RedisOptions } from 'ioredis';
+import { Cluster, Command, Redis, type RedisOptions } from 'ioredis';
 
 export interface ReplyContext {
   protocol: 2 | 3;
@@ -31,8 +31,6 @@ const command = Command as unknown as CommandInternals;
 export function takeSocket(connection: Redis): { socket: Socket; protocol: 2 | 3 } {
   const socket = connection.stream as Socket;
   socket.removeAllListeners('data');
-  // With Sentinel, the connector holds connections of its own, which must end with the socket.
-  socket.once('close', () => connection.options.sentinels && connection.disconnect());
   return { socket, protocol: connection.condition?.protocol === 3 ? 3 : 2 };
 }
 
@@ -70,6 +68,56 @@ export function redactArguments(name: string, args: string[]): string[] {
   return command.redactSensitiveArgs?.(name, args) ?? (SENSITIVE.has(name) ? args.map(() => '[REDACTED]') : args);
 }
 
+type Send = (command: Command, stream?: undefined, node?: object) => unknown;
+
+/** The `sendCommand` of one of ioredis's classes, which a tracer or a spy may have wrapped, even before we were loaded. */
+class SendMethod {
+  readonly #prototype: { sendCommand: Send };
+  #seen: Send | undefined;
+  #wrapped = false;
+
+  constructor(prototype: { sendCommand: Send }) {
+    this.#prototype = prototype;
+  }
+
+  isWrapped(): boolean {
+    const send = this.#prototype.sendCommand;
+    if (send !== this.#seen) {
+      this.#seen = send;
+      this.#wrapped = !Function.prototype.toString.call(send).includes('.offlineQueue.push(');
+    }
+    return this.#wrapped;
+  }
+
+  /**
+   * Shows the command to the wrapper, if there is one. The wrapper ends by calling ioredis's method, which finds a
+   * client that is not connected, and so puts the command in an offline queue. That queue is `proceed`.
+   */
+  pass(client: object, options: object, command: Command, proceed: () => unknown): unknown {
+    if (!this.isWrapped()) return proceed() ?? command.promise;
+    const base = Object.prototype.isPrototypeOf.call(this.#prototype, client) ? client : this.#prototype;
+    const standIn = Object.assign(Object.create(base), {
+      status: 'connecting',
+      options: {
+        ...options,
+        enableOfflineQueue: true,
+        commandTimeout: undefined,
+        commandTimeoutIncludesOfflineQueue: false,
+        blockingTimeout: 0,
+      },
+      condition: { select: 0 },
+      offlineQueue: { length: 1, push: proceed },
+      emit: () => false,
+    });
+    // A cluster's method that is given a node does not follow redirects itself.
+    const rest = this.#prototype === Cluster.prototype ? ([undefined, {}] as const) : ([] as const);
+    return this.#prototype.sendCommand.call(standIn, command, ...rest);
+  }
+}
+
+export const SERVER_SEND = new SendMethod(Redis.prototype);
+export const CLUSTER_SEND = new SendMethod(Cluster.prototype);
+
 /** Older versions have no tracing channels. */
 export const HAS_TRACING = '_buildCommandContext' in Redis.prototype;
 
@@ -81,4 +129,9 @@ export function traceContext(name: string, args: unknown[], options: RedisOption
   };
   const connection = { options, _getServerAddress: prototype._getServerAddress };
   return prototype._buildCommandContext.call(connection, { name, args });
+}
+
+/** How long the command asks Redis to block, in ms: 0 for ever, and null for a read that does not block. */
+export function blockingTimeOf(name: string, args: string[]): number | null | undefined {
+  return Command.prototype.extractBlockingTimeout?.call({ name, args });
 }
