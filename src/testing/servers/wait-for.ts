@@ -1,4 +1,5 @@
-import { setTimeout as sleep } from 'node:timers/promises';
+import { isError } from '../../errors.js';
+import { clearTimeout, setTimeout, sleep } from '../../timers.js';
 
 export interface WaitOptions {
   /** In ms. */
@@ -41,6 +42,6 @@ export async function waitFor<T>(
     }
     await sleep(interval);
   }
-  const detail = cause instanceof Error ? ` (${cause.message})` : '';
+  const detail = isError(cause) ? ` (${cause.message})` : '';
   throw new Error(`Timed out after ${timeout} ms waiting for: ${message}${detail}`, { cause });
 }
