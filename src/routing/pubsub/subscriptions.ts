@@ -1,18 +1,18 @@
-import type { NodeRole, Redis } from 'ioredis';
-import { type Bytes, toBuffer } from '../../commands/bytes.js';
-import { networkError, parseRedirect } from '../../commands/failure.js';
-import { isReplyError, replyError } from '../../commands/reply.js';
+import type { NodeRole } from 'ioredis';
+import type { Bytes } from '../../commands/bytes.js';
+import { describeOutage, isFinalReply, parseRedirect } from '../../commands/failure.js';
+import { replyError } from '../../commands/reply.js';
 import { closedError, ignore } from '../../commands/request.js';
 import { slotOf } from '../../commands/slot.js';
-import { destroyConnection } from '../../connection/dialing/ioredis-internals.js';
 import { FallbackError, quote, toError } from '../../errors.js';
-import { jitter, within } from '../../stopwatch.js';
+import { jitter } from '../../stopwatch.js';
 import { clearTimeout, setTimeout } from '../../timers.js';
 import type { Node } from '../topology/node.js';
 import type { Topology } from '../topology/topology.js';
 import { unavailableError } from '../topology/unavailable.js';
-
-type Kind = 'subscribe' | 'psubscribe' | 'ssubscribe';
+import { type Kind, subscriptionEvent } from './gaps.js';
+import { reachOf } from './notifications.js';
+import { type Audience, type Holder, Subscribers } from './subscribers.js';
 
 export const SUBSCRIPTION_COMMANDS: ReadonlyMap<string, { kind: Kind; add: boolean }> = new Map([
   ['subscribe', { kind: 'subscribe', add: true }],
@@ -23,28 +23,50 @@ export const SUBSCRIPTION_COMMANDS: ReadonlyMap<string, { kind: Kind; add: boole
   ['sunsubscribe', { kind: 'ssubscribe', add: false }],
 ]);
 
-export interface SubscriptionOptions {
+export interface SubscriptionOptions extends Audience {
   role: NodeRole;
   resubscribe: boolean;
-  /** Passes on ioredis's message events. */
-  emit(event: string, ...args: unknown[]): void;
 }
 
-const MESSAGE_EVENTS = ['message', 'pmessage', 'smessage'].flatMap((event) => [event, `${event}Buffer`]);
+/** Where a subscription must be made: on any node, on a slot's master, or for notifications on the master at an address. */
+type Place = 'anywhere' | number | { master: string };
 
-/** Pub/sub, on ioredis connections of its own. It keeps what the caller asked for subscribed as nodes and slots move. */
+/** A channel or pattern in one of its places. */
+interface Subscription {
+  readonly kind: Kind;
+  readonly channel: Bytes;
+  readonly place: Place;
+  holder: Holder | undefined;
+  /** The caller has been told that it is lost. */
+  inGap?: boolean;
+}
+
+function masterOf({ place }: Subscription): string | undefined {
+  return typeof place === 'object' ? place.master : undefined;
+}
+
+/** Those of one group are made with one command. */
+function groupsOf(subscriptions: Subscription[]): Subscription[][] {
+  const groups = new Map<string, Subscription[]>();
+  for (const each of subscriptions) {
+    const name = `${each.kind} ${masterOf(each) ?? each.place}`;
+    if (!groups.get(name)?.push(each)) groups.set(name, [each]);
+  }
+  return [...groups.values()];
+}
+
+/** Keeps what the caller asked for subscribed as nodes and slots move, and tells of every gap. */
 export class Subscriptions {
   readonly #topology: Topology;
   readonly #options: SubscriptionOptions;
-  /** Each channel or pattern, with the connection that holds it now. */
-  readonly #wanted: Record<Kind, Map<Bytes, Redis | undefined>> = {
+  readonly #subscribers: Subscribers;
+  readonly #wanted: Record<Kind, Map<Bytes, Subscription[]>> = {
     subscribe: new Map(),
     psubscribe: new Map(),
     ssubscribe: new Map(),
   };
-  readonly #connections = new Map<Node, Redis>();
-  /** Redis has dropped a sharded channel from each of these, as its slot moved. ioredis does not say which. */
-  readonly #incomplete = new Set<Redis>();
+  /** The masters that notifications are wanted from. */
+  #masters: string[];
   /** Changes run one at a time, in call order. */
   #work: Promise<unknown> = Promise.resolve();
   #timer: NodeJS.Timeout | undefined;
@@ -54,17 +76,34 @@ export class Subscriptions {
   constructor(topology: Topology, options: SubscriptionOptions) {
     this.#topology = topology;
     this.#options = options;
-    topology.on('owners', () => this.#repairSoon());
-    // A node that has left the cluster may go on answering PING, but no message reaches it.
-    topology.on('removed', (node) => {
-      const connection = this.#connections.get(node);
-      if (connection) destroyConnection(connection);
+    this.#masters = topology.shards.map(({ master }) => master);
+    this.#subscribers = new Subscribers(topology, options, {
+      onDropped: (holder, channel) => {
+        const dropped = this.#wanted.ssubscribe.get(channel)?.filter((each) => each.holder === holder) ?? [];
+        this.#lose(dropped, holder.node.address, new Error('its slot has moved'));
+      },
+      onClose: (holder, cause) => {
+        const lost = this.#all().filter((each) => each.holder === holder);
+        this.#lose(lost, holder.node.address, cause);
+        if (!options.resubscribe) for (const each of lost) this.#remove(each.kind, [each.channel]).catch(ignore);
+      },
     });
+    topology.on('owners', () => this.#repairSoon());
+    topology.on('refreshed', (before, after) => before === after || this.#repairSoon());
+    // A node that has left the cluster may go on answering PING, but no message reaches it.
+    topology.on('removed', (node) =>
+      this.#subscribers.drop(new Error('it has left the cluster'), (each) => each.node === node),
+    );
+    topology.dialer.on('failover', () => this.#subscribers.drop(new Error('Sentinel is replacing it')));
+  }
+
+  /** How many channels and patterns are wanted. */
+  get size(): number {
+    return Object.values(this.#wanted).reduce((total, { size }) => total + size, 0);
   }
 
   /** Resolves with the number of subscriptions, counted as Redis counts them: sharded ones apart from the others. */
   change(kind: Kind, add: boolean, channels: Bytes[]): Promise<number> {
-    this.#timer ??= this.#closed ? undefined : setTimeout(() => this.#check(), this.#topology.settings.checkInterval);
     return this.#enqueue(async () => {
       await (add ? this.#add(kind, channels) : this.#remove(kind, channels));
       const { subscribe, psubscribe, ssubscribe } = this.#wanted;
@@ -78,174 +117,195 @@ export class Subscriptions {
     return result;
   }
 
-  #groupBySlot(kind: Kind, channels: Bytes[]): Map<number, Bytes[]> {
-    const groups = new Map<number, Bytes[]>();
-    for (const channel of channels) {
-      const slot = this.#slotOf(kind, channel);
-      if (!groups.get(slot)?.push(channel)) groups.set(slot, [channel]);
-    }
-    return groups;
+  #all(): Subscription[] {
+    return Object.values(this.#wanted).flatMap((wanted) => [...wanted.values()].flat());
   }
 
+  #placesOf(kind: Kind, channel: Bytes): Place[] {
+    if (this.#topology.settings.standalone) return ['anywhere'];
+    if (kind === 'ssubscribe') return [slotOf(channel)];
+    const { messages, notifications } = reachOf(channel, kind === 'psubscribe');
+    const masters = notifications ? this.#masters.map((master) => ({ master })) : [];
+    // Before the first map there is no master, and no node either.
+    return messages || masters.length === 0 ? ['anywhere', ...masters] : masters;
+  }
+
+  /** A master that is away does not fail a subscription that the others took. It is a gap, like any later one. */
   async #add(kind: Kind, channels: Bytes[]): Promise<void> {
     if (channels.length === 0) throw replyError(`ERR wrong number of arguments for '${kind}' command`);
-    for (const [slot, group] of this.#groupBySlot(kind, channels)) {
-      const connection = await this.#subscribe(kind, slot, group);
-      for (const channel of group) {
-        const previous = this.#wanted[kind].get(channel);
-        if (previous && previous !== connection) this.#leave(previous, kind, channel).catch(ignore);
-        // The connection may have ended right behind its reply.
-        this.#wanted[kind].set(channel, connection.status === 'end' ? undefined : connection);
-      }
+    const wanted = this.#wanted[kind];
+    const lists = [...new Set(channels)].map(
+      (channel): Subscription[] =>
+        wanted.get(channel) ??
+        this.#placesOf(kind, channel).map((place) => ({ kind, channel, place, holder: undefined })),
+    );
+    const failures: { group: Subscription[]; error: Error }[] = [];
+    for (const list of lists) wanted.set((list[0] as Subscription).channel, list);
+    for (const group of groupsOf(lists.flat().filter(({ holder }) => !holder))) {
+      await this.#hold(group).catch((error) => failures.push({ group, error: toError(error) }));
     }
+    const failed = new Set(failures.flatMap(({ group }) => group));
+    const refused = lists.filter((list) => list.every((each) => failed.has(each)));
+    for (const { channel, inGap } of refused.flat()) if (!inGap) wanted.delete(channel);
+    for (const { group, error } of failures) {
+      const kept = group.filter(({ channel, inGap }) => wanted.has(channel) && !inGap);
+      this.#lose(kept, masterOf(group[0] as Subscription) ?? 'every node', toError(error.cause ?? error));
+    }
+    if (refused.length > 0) throw failures[0]?.error;
   }
 
-  #slotOf(kind: Kind, channel: Bytes): number {
-    return kind === 'ssubscribe' && !this.#topology.settings.standalone ? slotOf(channel) : -1;
-  }
-
-  async #subscribe(kind: Kind, slot: number, channels: Bytes[]): Promise<Redis> {
+  /** Makes the subscriptions of one group, following redirects. */
+  async #hold(group: Subscription[]): Promise<void> {
     const topology = this.#topology;
+    const { kind, place } = group[0] as Subscription;
     const failed = new Set<Node>();
     let cause: Error | undefined;
+    let node: Node | undefined;
     for (let attempt = 0; attempt <= topology.settings.maxRedirections && !this.#closed; attempt++) {
-      const node = slot < 0 ? this.#pickNode(failed) : topology.owners[slot];
+      node = this.#nodeFor(place, failed);
       if (!node?.usable || failed.has(node)) break;
       try {
-        const connection = await this.#connect(node);
-        await this.#ask(connection, connection.call(kind, channels.map(toBuffer)));
-        return connection;
+        const holder = await this.#subscribers.connect(node, typeof place === 'object' ? 'notifications' : 'messages');
+        await holder.subscriber.ask(
+          kind,
+          group.map(({ channel }) => channel),
+        );
+        // The connection may have ended right behind its reply.
+        if (holder.subscriber.closedBy) throw holder.subscriber.closedBy;
+        this.#settle(group, holder);
+        return;
       } catch (error) {
         cause = toError(error);
         const redirect = parseRedirect(error);
-        if (redirect) topology.assign(slot, topology.named(redirect.host, redirect.port, node));
-        else if (isReplyError(error) && !/^(CLUSTERDOWN|LOADING)/.test(error.message)) throw error;
+        if (redirect) topology.assign(redirect.slot, topology.named(redirect.host, redirect.port, node));
+        else if (isFinalReply(error)) throw error;
         else failed.add(node);
       }
     }
     if (this.#closed) throw closedError();
-    const place = Math.max(slot, 0);
-    cause ??= topology.outageOf(place) ?? new Error(`no node has the subscriberNodeRole "${this.#options.role}"`);
-    throw topology.faultOf(place) ?? unavailableError(topology, place, cause, `${kind.toUpperCase()} needs Redis.`);
+    const slot = typeof place === 'number' ? place : (node?.sampleSlot ?? 0);
+    cause ??= topology.outageOf(slot) ?? new Error(`no node has the subscriberNodeRole "${this.#options.role}"`);
+    throw topology.faultOf(slot) ?? unavailableError(topology, slot, cause, `${kind.toUpperCase()} needs Redis.`);
   }
 
-  #pickNode(failed: Set<Node>): Node | undefined {
-    const { role } = this.#options;
-    const fit = [...this.#topology.nodes.values()].filter(
-      (node) =>
-        node.usable && !failed.has(node) && (role === 'all' || (role === 'master') === (node.role === 'master')),
-    );
-    return fit.find((node) => this.#connections.has(node)) ?? fit[Math.floor(Math.random() * fit.length)];
-  }
-
-  async #connect(node: Node): Promise<Redis> {
-    const known = this.#connections.get(node);
-    if (known) return known;
-    const connection = await this.#topology.dialer.open(node);
-    if (this.#closed) {
-      destroyConnection(connection);
-      throw closedError();
-    }
-    this.#connections.set(node, connection);
-    for (const event of MESSAGE_EVENTS) connection.on(event, (...args) => this.#options.emit(event, ...args));
-    connection.once('end', () => {
-      this.#connections.delete(node);
-      this.#incomplete.delete(connection);
-      for (const kind of Object.keys(this.#wanted) as Kind[]) this.#orphan(kind, connection, this.#options.resubscribe);
-    });
-    connection.on('moved', () => {
-      this.#incomplete.add(connection);
-      this.#repairSoon();
-    });
-    return connection;
-  }
-
-  #orphan(kind: Kind, connection: Redis, keep: boolean): void {
-    for (const [channel, holder] of this.#wanted[kind]) {
-      if (holder !== connection) continue;
-      if (keep) this.#wanted[kind].set(channel, undefined);
-      else this.#wanted[kind].delete(channel);
-    }
-    this.#repairSoon();
-  }
-
-  /** A connection that stays silent is ended, which moves its channels elsewhere. */
-  #ask(connection: Redis, question: Promise<unknown>): Promise<unknown> {
-    const { timeout } = this.#topology.settings;
-    return within(timeout, question, () => {
-      destroyConnection(connection);
-      return networkError('ETIMEDOUT', `No reply for ${timeout} ms`);
-    });
+  #nodeFor(place: Place, failed: Set<Node>): Node | undefined {
+    if (place === 'anywhere') return this.#subscribers.pick(this.#options.role, failed);
+    return typeof place === 'number' ? this.#topology.owners[place] : this.#topology.nodes.get(place.master);
   }
 
   async #remove(kind: Kind, channels: Bytes[]): Promise<void> {
     const wanted = this.#wanted[kind];
-    const leaving = (channels.length > 0 ? channels : [...wanted.keys()]).map((channel) => {
-      const connection = wanted.get(channel);
+    const leaving = (channels.length > 0 ? channels : [...wanted.keys()]).flatMap((channel) => {
+      const list = wanted.get(channel) ?? [];
       wanted.delete(channel);
-      return connection && this.#leave(connection, kind, channel);
+      return list;
     });
-    // If the connection or the slot has gone, so has the subscription.
-    await Promise.allSettled(leaving);
+    await this.#leave(leaving);
   }
 
-  #leave(connection: Redis, kind: Kind, channel: Bytes): Promise<unknown> {
-    return this.#ask(connection, connection.call(kind.replace('subscribe', 'unsubscribe'), toBuffer(channel)));
+  /** If the connection or the slot has gone, so has the subscription. */
+  async #leave(subscriptions: Subscription[]): Promise<void> {
+    await Promise.allSettled(
+      subscriptions.map(({ kind, channel, holder }) =>
+        holder?.subscriber.ask(kind.replace('subscribe', 'unsubscribe'), [channel]),
+      ),
+    );
   }
 
-  #check(): void {
-    const pings = [...this.#connections.values()].map((connection) => this.#ask(connection, connection.ping()));
+  #settle(group: Subscription[], holder: Holder): void {
+    const restored = group.filter(({ inGap }) => inGap);
+    for (const each of group) Object.assign(each, { holder, inGap: false });
+    if (restored.length > 0)
+      this.#options.emit('subscriptionRestored', subscriptionEvent(holder.node.address, restored));
+  }
+
+  #lose(lost: Subscription[], node: string, cause: Error): void {
+    if (lost.length === 0 || this.#closed) return;
+    for (const each of lost) Object.assign(each, { holder: undefined, inGap: true });
+    const why = 'code' in cause || cause.name === 'ReplyError' ? `it ${describeOutage(cause)}` : cause.message;
+    this.#topology.report(
+      'subscriber',
+      new Error(`Subscriptions on ${node} may have missed messages: ${why}`, { cause }),
+    );
+    this.#options.emit('subscriptionLost', subscriptionEvent(node, lost, cause));
     this.#repairSoon();
-    void Promise.allSettled(pings).then(() => {
-      if (!this.#closed)
-        this.#timer = setTimeout(() => this.#check(), jitter(this.#topology.settings.checkInterval * 2));
-    });
   }
 
   #repairSoon(): void {
     if (this.#repairQueued) return;
     this.#repairQueued = true;
+    clearTimeout(this.#timer);
     this.#enqueue(async () => {
       this.#repairQueued = false;
-      const incomplete = new Set(this.#incomplete);
-      this.#incomplete.clear();
-      for (const kind of Object.keys(this.#wanted) as Kind[]) {
-        const strays = [...this.#wanted[kind]]
-          .filter(
-            ([channel, holder]) =>
-              !holder || (kind === 'ssubscribe' && (incomplete.has(holder) || this.#isMisplaced(channel, holder))),
-          )
-          .map(([channel]) => channel);
-        for (const group of this.#groupBySlot(kind, strays).values()) await this.#repair(kind, group);
-      }
+      this.#followMasters();
+      await this.#followSlots();
+      const strays = (): Subscription[] => this.#all().filter(({ holder }) => !holder);
+      for (const group of groupsOf(strays())) await this.#repair(group);
+      if (this.#closed || this.#repairQueued || strays().length === 0) return;
+      this.#timer = setTimeout(() => this.#repairSoon(), jitter(this.#topology.settings.checkInterval));
     }).catch(ignore);
   }
 
-  #isMisplaced(channel: Bytes, holder: Redis): boolean {
-    const owner = this.#topology.owners[this.#slotOf('ssubscribe', channel)];
-    return owner !== undefined && this.#connections.get(owner) !== holder;
+  /** A master that has become a replica repeats its successor's notifications, so it is left before that is heard. */
+  #followMasters(): void {
+    const before = this.#masters;
+    const masters = this.#topology.shards.map(({ master }) => master);
+    const joined = masters.filter((master) => !before.includes(master));
+    if (joined.length === 0 && masters.length === before.length) return;
+    this.#masters = masters;
+    const isFormer = ({ purpose, node }: Holder): boolean =>
+      purpose === 'notifications' && !masters.includes(node.address);
+    this.#subscribers.drop(new Error('it is no longer a master'), isFormer);
+    const added: Subscription[] = [];
+    for (const wanted of Object.values(this.#wanted)) {
+      for (const [channel, list] of wanted) {
+        const sample = list.find(masterOf);
+        if (!sample) continue;
+        const fresh = joined.map((master) => ({ ...sample, place: { master }, holder: undefined }));
+        wanted.set(channel, [
+          ...list.filter((each) => !masterOf(each) || masters.includes(masterOf(each) as string)),
+          ...fresh,
+        ]);
+        added.push(...fresh);
+      }
+    }
+    for (const master of joined) {
+      this.#lose(
+        added.filter((each) => masterOf(each) === master),
+        master,
+        new Error('it has become a master'),
+      );
+    }
   }
 
-  /** Subscribes again to channels of one slot. What fails is left without a holder, and tried at the next check. */
-  async #repair(kind: Kind, channels: Bytes[]): Promise<void> {
-    const wanted = this.#wanted[kind];
-    // A master that has become a replica still delivers, so it is left first: no message may come twice.
-    const leaving = channels.map((channel) => {
-      const holder = wanted.get(channel);
-      wanted.set(channel, undefined);
-      return holder && this.#isMisplaced(channel, holder) && this.#leave(holder, kind, channel);
+  /** A former owner that is now a replica still delivers, so it is left first: no message may come twice. */
+  async #followSlots(): Promise<void> {
+    const misplaced = [...this.#wanted.ssubscribe.values()].flat().filter(({ place, holder }) => {
+      const owner = typeof place === 'number' ? this.#topology.owners[place] : undefined;
+      return owner && holder && holder.node !== owner;
     });
-    await Promise.allSettled(leaving);
+    await this.#leave(misplaced);
+    for (const holder of new Set(misplaced.flatMap((each) => each.holder ?? []))) {
+      this.#lose(
+        misplaced.filter((each) => each.holder === holder),
+        holder.node.address,
+        new Error('its slot has moved'),
+      );
+    }
+  }
+
+  /** What fails stays without a holder, and is tried again. */
+  async #repair(group: Subscription[]): Promise<void> {
     try {
-      await this.#add(kind, channels);
+      await this.#hold(group);
     } catch (error) {
       if (error instanceof FallbackError) return;
       // Redis refuses the whole command for one forbidden channel.
-      if (channels.length > 1 && /^NOPERM/.test(toError(error).message)) {
-        for (const channel of channels) await this.#repair(kind, [channel]);
+      if (group.length > 1 && /^NOPERM/.test(toError(error).message)) {
+        for (const each of group) await this.#repair([each]);
         return;
       }
-      const message = `Could not subscribe to ${quote(channels[0] as Bytes)} again: ${toError(error).message}`;
+      const message = `Could not subscribe to ${quote((group[0] as Subscription).channel)} again: ${toError(error).message}`;
       this.#topology.report('subscriber', new Error(message, { cause: error }));
     }
   }
@@ -253,6 +313,6 @@ export class Subscriptions {
   close(): void {
     this.#closed = true;
     clearTimeout(this.#timer);
-    for (const connection of this.#connections.values()) destroyConnection(connection);
+    this.#subscribers.close();
   }
 }

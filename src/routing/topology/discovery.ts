@@ -33,7 +33,7 @@ export class Discovery {
 
   /** Asks the nodes in the order given, then the startup nodes, whose names are looked up afresh. */
   fetch(nodes: Node[]): Promise<Assignment[]> {
-    const known = nodes.map((node) => () => this.#ask(node, node.call('cluster', 'slots')));
+    const known = nodes.map((node) => () => this.#ask(node, node.call('cluster', 'SLOTS')));
     return firstMap([...known, ...this.#settings.seeds.map((seed) => () => this.#askSeed(seed))]);
   }
 
@@ -45,7 +45,7 @@ export class Discovery {
   async #askStranger(address: Address): Promise<Assignment[]> {
     const connection = await this.#dialer.open(address);
     try {
-      return await this.#ask(address, connection.call('cluster', 'slots') as Promise<Reply>);
+      return await this.#ask(address, connection.call('cluster', 'SLOTS') as Promise<Reply>);
     } finally {
       destroyConnection(connection);
     }
