@@ -3,6 +3,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Command, CommanderError } from 'commander';
 import { toError } from '../errors.js';
+import { hideSecrets } from './addresses.js';
 import { addCheckCommand } from './check/command.js';
 import { addDoctorCommand } from './doctor/command.js';
 import { EXIT, exitCodeOf } from './exit.js';
@@ -29,7 +30,7 @@ function createProgram(): Command {
     .exitOverride()
     // Commander repeats what it could not parse, which may be a URL with a password.
     .configureOutput({
-      outputError: (text, write) => write(text.replace(/:\/\/\S*@|(?<=--(pass|auth)\S*=)[^\s']+/g, '...')),
+      outputError: (text, write) => write(hideSecrets(text, process.argv.slice(2))),
     })
     .showHelpAfterError('Add --help to see the usage.')
     .addHelpText('afterAll', EXIT_CODES);
@@ -59,8 +60,9 @@ async function main(): Promise<void> {
     }
     const error = toError(thrown);
     process.exitCode = exitCodeOf(error);
-    warn(`error: ${error.message}`);
-    if (process.argv.includes('--json')) printJson({ error: error.message, exitCode: process.exitCode });
+    const message = hideSecrets(error.message, process.argv.slice(2));
+    warn(`error: ${message}`);
+    if (process.argv.includes('--json')) printJson({ error: message, exitCode: process.exitCode });
   }
 }
 

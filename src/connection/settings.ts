@@ -6,8 +6,8 @@ export interface Address {
   port: number;
 }
 
-/** The checked options that connections work from. Times are in ms. */
-export interface ConnectionSettings {
+/** The checked options that it takes to open a connection. Times are in ms. */
+export interface DialSettings {
   /** One server owns every key. All of them are then filed under slot 0, as they may be used together. */
   readonly standalone: boolean;
   /** Startup nodes, with any options that were given for that node alone. */
@@ -16,12 +16,16 @@ export interface ConnectionSettings {
   readonly connection: RedisOptions;
   /** Shared by all the databases of a client. */
   readonly login?: Login;
-  readonly natMap: NatMap | undefined;
-  readonly dnsLookup: DNSLookupFunction | undefined;
+  readonly natMap?: NatMap;
+  readonly dnsLookup?: DNSLookupFunction;
   /** Set when the startup nodes are SRV names. */
-  readonly resolveSrv: DNSResolveSrvFunction | undefined;
-  readonly timeout: number;
+  readonly resolveSrv?: DNSResolveSrvFunction;
   readonly connectTimeout: number;
+}
+
+/** The checked options that connections work from. */
+export interface ConnectionSettings extends DialSettings {
+  readonly timeout: number;
   readonly dedicatedConnections: number;
   readonly dedicatedWait: number;
 }
@@ -55,7 +59,7 @@ export function describeTarget({
   standalone,
   seeds,
   connection,
-}: Pick<ConnectionSettings, 'standalone' | 'seeds' | 'connection'>): string[] {
+}: Pick<DialSettings, 'standalone' | 'seeds' | 'connection'>): string[] {
   const name = standalone ? nameOfServer(connection) : undefined;
   if (!name) return seeds.map(formatAddress);
   return connection.sentinels ? sentinelsOf(connection).map((each) => `${name}@${formatAddress(each)}`) : [name];

@@ -9,8 +9,9 @@ import type { Redis } from '../../client/redis.js';
 import { now } from '../../clock.js';
 import { toError } from '../../errors.js';
 import { clearInterval, clearTimeout, setInterval, setTimeout } from '../../timers.js';
+import { readAccess, type TargetOptions } from '../access.js';
 import { CommandError, EXIT } from '../exit.js';
-import { createClient, findTarget, type Target, type TargetOptions, whenReady } from '../target.js';
+import { createClient, findTarget, type Target, whenReady } from '../target.js';
 import { formatProgress, HEADING, type Report } from './report.js';
 import { Traffic } from './traffic.js';
 import { Witness } from './witness.js';
@@ -36,7 +37,7 @@ export interface Controls {
 /** Runs traffic through a client of its own, then judges it and cleans up. */
 export async function runCheck(options: CheckOptions, controls: Controls): Promise<Report> {
   const { dir: parent = tmpdir(), inDoubt, durability } = options;
-  const target = await findTarget(options);
+  const target = await findTarget(readAccess(options));
   const dir = await makeFolder(parent);
   try {
     const client = await whenReady(createClient(target, { fallback: { dir, inDoubt, durability } }));

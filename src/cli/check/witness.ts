@@ -1,8 +1,9 @@
 import type { Redis as Ioredis } from 'ioredis';
 import { parseRedirect } from '../../commands/failure.js';
-import { type Address, formatAddress } from '../../connection/settings.js';
+import { type Address, formatAddress, mapAddress } from '../../connection/settings.js';
 import { toError } from '../../errors.js';
-import { connectNode, type Target } from '../target.js';
+import { connectNode } from '../access.js';
+import type { Target } from '../target.js';
 import { type Findings, type Ledger, sumFindings } from './ledger.js';
 
 const PAGE = 10_000;
@@ -58,7 +59,10 @@ export class Witness {
       } catch (error) {
         const redirect = parseRedirect(error);
         if (!redirect || redirects === MAX_REDIRECTS) throw error;
-        address = { host: redirect.host || address.host, port: redirect.port };
+        address = mapAddress(this.#target.connection.natMap, {
+          host: redirect.host || address.host,
+          port: redirect.port,
+        });
         asking = redirect.type === 'ASK';
       }
     }

@@ -1,12 +1,14 @@
 import type { Command } from 'commander';
 import { toError } from '../../errors.js';
-import { EXIT } from '../exit.js';
+import { type Access, addTargetOptions, readAccess, type TargetOptions } from '../access.js';
+import { EXIT, exitCodeOf } from '../exit.js';
 import { DEFAULT_DIR } from '../folder.js';
 import { count, print, printJson } from '../output.js';
-import { addTargetOptions, findTarget, type Target, type TargetOptions } from '../target.js';
+import { findTarget, type Target } from '../target.js';
 import { checkFolder } from './disk.js';
 import { type Finding, problem } from './finding.js';
-import { checkCoverage, checkEviction, checkReach, checkReplicas, type Visit, visitNodes } from './nodes.js';
+import { checkCoverage, checkEviction, checkReplicas, type Visit, visitNodes } from './nodes.js';
+import { checkReach, checkSentinels, checkUnlisted, explainSilence, findThroughJournals } from './reach.js';
 import { checkRights } from './rights.js';
 
 interface DoctorOptions extends TargetOptions {
@@ -14,7 +16,7 @@ interface DoctorOptions extends TargetOptions {
   json?: boolean;
 }
 
-async function checkRedis(target: Target): Promise<Finding[]> {
+async function checkRedis(target: Target, given: Access): Promise<Finding[]> {
   let nodes: Visit[];
   try {
     nodes = await visitNodes(target);
@@ -26,6 +28,7 @@ async function checkRedis(target: Target): Promise<Finding[]> {
   try {
     return [
       ...checkReach(nodes),
+      ...(target.kind === 'cluster' ? await checkUnlisted(given, nodes) : []),
       ...(target.kind === 'cluster' ? await checkCoverage(nodes) : []),
       ...(await checkReplicas(nodes, target.kind)),
       ...(await checkEviction(nodes)),
@@ -36,9 +39,40 @@ async function checkRedis(target: Target): Promise<Finding[]> {
   }
 }
 
+function printFindings(findings: Finding[]): void {
+  for (const finding of findings) {
+    print(`${finding.level.padEnd(8)} ${finding.check.padEnd(9)} ${finding.message}`);
+    if (finding.level !== 'ok') print(`${''.padEnd(18)} Fix: ${finding.fix}`);
+  }
+}
+
+/** When the nodes that were given are away, others of their cluster can still say what that means. */
+async function findAnyNode(access: Access, options: DoctorOptions): Promise<Target> {
+  try {
+    return await findTarget(access);
+  } catch (thrown) {
+    const error = toError(thrown);
+    if (exitCodeOf(error) !== EXIT.unfinished) throw error;
+    const target = await findThroughJournals(access, options.dir);
+    if (target) return target;
+    if (!options.json)
+      printFindings([
+        explainSilence(error, access),
+        ...(await checkSentinels(access)),
+        ...(await checkFolder(options.dir)),
+      ]);
+    throw error;
+  }
+}
+
 async function doctor(options: DoctorOptions): Promise<void> {
-  const target = await findTarget(options);
-  const findings = [...(await checkRedis(target)), ...(await checkFolder(options.dir))];
+  const access = readAccess(options);
+  const target = await findAnyNode(access, options);
+  const findings = [
+    ...(await checkSentinels(access)),
+    ...(await checkRedis(target, access)),
+    ...(await checkFolder(options.dir)),
+  ];
   const problems = findings.filter(({ level }) => level === 'problem').length;
   const warnings = findings.filter(({ level }) => level === 'warning').length;
   process.exitCode = problems > 0 ? EXIT.problem : EXIT.fine;
@@ -46,10 +80,7 @@ async function doctor(options: DoctorOptions): Promise<void> {
     printJson({ kind: target.kind, problems, warnings, findings });
     return;
   }
-  for (const finding of findings) {
-    print(`${finding.level.padEnd(8)} ${finding.check.padEnd(9)} ${finding.message}`);
-    if (finding.level !== 'ok') print(`${''.padEnd(18)} Fix: ${finding.fix}`);
-  }
+  printFindings(findings);
   print('', `${count(problems, 'problem')}, ${count(warnings, 'warning')}.`);
 }
 

@@ -1,4 +1,4 @@
-export type Check = 'reach' | 'coverage' | 'replicas' | 'eviction' | 'rights' | 'folder';
+export type Check = 'reach' | 'sentinels' | 'coverage' | 'replicas' | 'eviction' | 'rights' | 'folder';
 
 /** A `problem` defeats the fallback or breaks a promise. A `warning` weakens it, or could not be checked. */
 export type Finding =

@@ -1,17 +1,18 @@
-import { isIP } from 'node:net';
 import type { Redis as Ioredis } from 'ioredis';
 import { isConfigurationFault } from '../../commands/failure.js';
 import { isReplyError } from '../../commands/reply.js';
 import { HASH_SLOTS, toRanges } from '../../commands/slot.js';
-import { type Address, formatAddress } from '../../connection/settings.js';
+import { type Address, formatAddress, mapAddress } from '../../connection/settings.js';
 import { toError } from '../../errors.js';
-import { count, formatRanges } from '../output.js';
-import { connectNode, describeFailure, type Target } from '../target.js';
+import { connectNode } from '../access.js';
+import { formatRanges } from '../output.js';
+import type { Target } from '../target.js';
 import { type Finding, ok, orElse, problem, warning } from './finding.js';
 
 /** A node as the cluster announces it, and what came of connecting to it there. */
 export interface Visit {
   address: string;
+  location: Address;
   role: 'master' | 'replica';
   /** The slots of a master. */
   slots: number[];
@@ -23,18 +24,8 @@ export interface Visit {
 type Announced = [host: string | null, port: number];
 type SlotsLine = [first: number, last: number, master: Announced, ...replicas: Announced[]];
 
-/** As the client does, takes a certificate for the name that the user gave as good for every node. */
-async function connect(target: Target, address: Address): Promise<Ioredis> {
-  const { tls } = target.connection;
-  return connectNode(target, address).catch((error) => {
-    const servername = target.seeds.find(({ host }) => !isIP(host))?.host;
-    if (error.code !== 'ERR_TLS_CERT_ALTNAME_INVALID' || tls?.servername || !servername) throw error;
-    return connectNode({ ...target, connection: { ...target.connection, tls: { ...tls, servername } } }, address);
-  });
-}
-
 /** The kernel accepts connections for a frozen server, so only a reply shows that it is there. */
-async function requireAnswer(connection: Ioredis): Promise<Ioredis> {
+export async function requireAnswer(connection: Ioredis): Promise<Ioredis> {
   await connection.ping().catch((error) => {
     if (isReplyError(error) && !isConfigurationFault(error)) return;
     connection.disconnect();
@@ -55,13 +46,14 @@ export async function visitNodes(target: Target): Promise<Visit[]> {
   const visits = new Map<string, Visit>();
   const connecting: Promise<unknown>[] = [];
   const visit = ([host, port]: Announced, role: Visit['role']): Visit => {
-    const location = { host: !host || host === '?' ? target.reached.host : host, port };
-    const address = formatAddress(location);
+    const announced = { host: !host || host === '?' ? target.reached.host : host, port };
+    const location = target.kind === 'cluster' ? mapAddress(target.connection.natMap, announced) : announced;
+    const address = target.connection.path ?? formatAddress(location);
     const known = visits.get(address);
     if (known) return known;
-    const node: Visit = { address, role, slots: [], replicas: [] };
+    const node: Visit = { address, location, role, slots: [], replicas: [] };
     visits.set(address, node);
-    const attempt = connect(target, location)
+    const attempt = connectNode(target, location)
       .then(requireAnswer)
       .then(
         (connection) => ({ connection }),
@@ -92,21 +84,6 @@ async function readInfo(node: Visit, section: string): Promise<string | undefine
 
 function list(nodes: Visit[]): string {
   return nodes.map(({ address }) => address).join(', ');
-}
-
-export function checkReach(nodes: Visit[]): Finding[] {
-  const findings = nodes.map(({ address, role, failure }) => {
-    if (!failure) return undefined;
-    if (isConfigurationFault(failure)) {
-      const fix = 'Give every node the same users, passwords and certificate authority.';
-      return problem('reach', `The ${role} at ${address} does not accept this client: ${failure.message}`, fix);
-    }
-    const fix =
-      'If it is down, start it. If its address works only inside its own network, set cluster-announce-ip and ' +
-      "cluster-announce-port on it, or the client's natMap.";
-    return problem('reach', `The ${role} announced as ${address} ${describeFailure(failure)}.`, fix);
-  });
-  return orElse(findings, ok('reach', `${count(nodes.length, 'node')} reached from here.`));
 }
 
 export async function checkCoverage(nodes: Visit[]): Promise<Finding[]> {

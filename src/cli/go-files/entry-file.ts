@@ -1,6 +1,7 @@
 // One key as go-redis-fallback keeps it: `<db>/ab/cd/ef/<md5 of the key>.json`.
 import { hash } from 'node:crypto';
 import { join } from 'node:path';
+import { decodeText } from '../text-file.js';
 
 export interface FileEntry {
   key: string;
@@ -20,19 +21,8 @@ export function pathOf(key: string): string {
   return join(md5.slice(0, 2), md5.slice(2, 4), md5.slice(4, 6), `${md5}.json`);
 }
 
-function decode(bytes: Buffer): string {
-  const mark = bytes.length >= 2 ? bytes.readUInt16BE(0) : 0;
-  const encoding = mark === 0xfffe ? 'utf-16le' : mark === 0xfeff ? 'utf-16be' : 'utf-8';
-  try {
-    if (encoding === 'utf-8' && bytes.includes(0)) throw new RangeError('JSON has no zero bytes');
-    return new TextDecoder(encoding, { fatal: true }).decode(bytes);
-  } catch {
-    throw new Error('it is neither UTF-8, nor UTF-16 with a byte-order mark');
-  }
-}
-
-/** The strings, punctuation and literals of valid JSON, without the space between them. */
-function* tokensOf(json: string): Generator<string> {
+/** Where the strings, punctuation and literals of valid JSON begin and end. */
+function* tokensOf(json: string): Generator<[start: number, end: number]> {
   const next = /"|[{}[\],:]|[^\s"{}[\],:]+/g;
   for (let match = next.exec(json); match; match = next.exec(json)) {
     if (match[0] === '"') {
@@ -40,26 +30,37 @@ function* tokensOf(json: string): Generator<string> {
       while (json[end] !== '"') end += json[end] === '\\' ? 2 : 1;
       next.lastIndex = end + 1;
     }
-    yield json.slice(match.index, next.lastIndex);
+    yield [match.index, next.lastIndex];
   }
+}
+
+/** Valid JSON without the space between its tokens. */
+function compact(json: string): string {
+  let done = '';
+  let [from, to] = [0, 0];
+  for (const [start, end] of tokensOf(json)) {
+    if (start > to) [done, from] = [done + json.slice(from, to), start];
+    to = end;
+  }
+  return done + json.slice(from, to);
 }
 
 /** The text of an object's `data`. Parsing and printing it would round 64-bit numbers and reorder numeric names. */
 function dataTextOf(json: string): string {
   let depth = 0;
-  let member: string[] = [];
+  let [memberStart, colon] = [0, 0];
   let data = '';
-  for (const token of tokensOf(json)) {
+  for (const [start, end] of tokensOf(json)) {
+    const token = json[start];
     if (token === '}' || token === ']') depth--;
-    if (depth > 1 || (depth === 1 && token !== ',')) {
-      member.push(token);
-    } else {
-      if (member[0] && JSON.parse(member[0]) === 'data') data = member.slice(2).join('');
-      member = [];
+    if (depth === 1 && token === ':') colon = start;
+    if (depth === 0 || (depth === 1 && token === ',')) {
+      if (colon > 0 && JSON.parse(json.slice(memberStart, colon)) === 'data') data = json.slice(colon + 1, start);
+      memberStart = end;
     }
     if (token === '{' || token === '[') depth++;
   }
-  return data;
+  return compact(data);
 }
 
 function parseObject(text: string): Record<string, unknown> {
@@ -79,7 +80,7 @@ function parseObject(text: string): Record<string, unknown> {
 
 /** Throws an error whose message completes "The file is broken: ...". */
 export function readEntry(bytes: Buffer): FileEntry {
-  const text = decode(bytes);
+  const text = decodeText(bytes);
   const { key, data, timestamp, ttl = null } = parseObject(text);
   if (typeof key !== 'string') throw new Error('"key" is missing or is not a string');
   if (data === undefined) throw new Error('"data" is missing');
@@ -104,7 +105,7 @@ function goTypeOf(value: string): string {
   } catch {
     return 'string';
   }
-  if ([...tokensOf(value)].join('') !== value) return 'string';
+  if (compact(value) !== value) return 'string';
   return value.startsWith('{') ? 'map[string]interface {}' : '[]interface {}';
 }
 

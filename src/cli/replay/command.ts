@@ -1,11 +1,12 @@
 import { type Command, Option } from 'commander';
-import { formatAddress } from '../../connection/settings.js';
+import { describeTarget } from '../../connection/settings.js';
 import { listNameFolders } from '../../journal/format/layout.js';
 import type { JournalSummary } from '../../journal/survey.js';
+import { addTargetOptions, readAccess, type TargetOptions } from '../access.js';
 import { CommandError, EXIT, type ExitCode } from '../exit.js';
 import { addFolderOptions, type FolderOptions, isChosen, requireFolder, survey } from '../folder.js';
 import { count, print, printJson, wholeNumber } from '../output.js';
-import { addTargetOptions, createClient, findTarget, type Target, type TargetOptions, whenReady } from '../target.js';
+import { createClient, findTarget, type Target, whenReady } from '../target.js';
 import { type Drained, type DrainOptions, drain } from './drain.js';
 import { type Choice, findRefusal, type Job, planJobs } from './plan.js';
 import { findRetriable, finishRetries, listUnfinishedRetries, requeue } from './retry.js';
@@ -27,9 +28,10 @@ interface Outcome extends Drained {
 
 async function addressesOf(target: Target): Promise<string[]> {
   const client = await whenReady(createClient(target, { fallback: false }));
-  const announced = client.stats().nodes.map(({ address }) => address);
+  // Behind Sentinel the one node is named after the master's name, which other environments may use too.
+  const announced = target.connection.sentinels ? [] : client.stats().nodes.map(({ address }) => address);
   await client.close();
-  return [...target.seeds.map(formatAddress), ...announced];
+  return [...describeTarget({ ...target, standalone: target.kind === 'standalone' }), ...announced];
 }
 
 /** Adoption moves the journals into a folder of ours, which the app could not open if we were another user. */
@@ -108,8 +110,9 @@ async function replay(options: ReplayOptions): Promise<void> {
   if (options.key !== undefined && !options.retryDeadLetters) {
     throw new CommandError(EXIT.usage, '--key chooses dead letters, so it needs --retry-dead-letters.');
   }
+  const access = readAccess(options);
   await requireOwnFolder(options);
-  const target = await findTarget(options);
+  const target = await findTarget(access);
   const addresses = await addressesOf(target);
   const retries = (await listUnfinishedRetries(options.dir)).filter(({ name }) => isChosen(name, options.name));
   if (!dryRun) for (const { parent } of retries) await finishRetries(parent);

@@ -21,7 +21,7 @@ export interface Choice {
 }
 
 function normalize(address: string): string {
-  return address.toLowerCase().replace(/^(localhost|::1):(?=\d+$)/, '127.0.0.1:');
+  return address.toLowerCase().replace(/(?<=^|@)(localhost|::1):(?=\d+$)/, '127.0.0.1:');
 }
 
 /** `addresses` are the target's own: those that the user gave, and those that its nodes announce. */
@@ -46,10 +46,10 @@ export function planJobs(
       ...itsJournals.flatMap((journal) => journal.slots.map(({ slot }) => slot)),
       ...itsLetters.map(({ record }) => record.slot),
     ];
-    // A client on a Unix socket or behind Sentinel records a default address that it never used.
-    const hasNoAddress = /^(\/|sentinel:)/.test(name);
+    // Version 0.1 recorded a default address for a Unix socket or Sentinel, which the client never used.
+    const isUsed = (address: string): boolean => address !== 'localhost:6379' || !/^(\/|sentinel:)/.test(name);
     const strangers = [...itsJournals, ...itsLetters].filter(
-      ({ target }) => hasNoAddress || !target.some((address) => known.has(normalize(address))),
+      ({ target }) => !target.some((address) => isUsed(address) && known.has(normalize(address))),
     );
     return {
       name,

@@ -4,7 +4,7 @@ import { isIP } from 'node:net';
 import { type ConnectionOptions, checkServerIdentity } from 'node:tls';
 import { promisify } from 'node:util';
 import type { Redis, RedisOptions } from 'ioredis';
-import { type Address, type ConnectionSettings, mapAddress } from '../settings.js';
+import { type Address, type DialSettings, mapAddress } from '../settings.js';
 import type { Trouble } from './login.js';
 import { Opener } from './opener.js';
 import { PlainConnection } from './plain-connection.js';
@@ -21,14 +21,14 @@ interface DialerEvents {
 export class Dialer extends EventEmitter<DialerEvents> {
   /** The protocol that the last handshake agreed on. */
   protocol: 2 | 3;
-  readonly #settings: ConnectionSettings;
+  readonly #settings: DialSettings;
   readonly #trouble: Trouble | undefined;
   readonly #opener: Opener;
   readonly #sentinels: Sentinels | undefined;
   /** The host names that the caller gave, and those that their SRV records led to. */
   readonly #names: Set<string>;
 
-  constructor(settings: ConnectionSettings, trouble?: Trouble) {
+  constructor(settings: DialSettings, trouble?: Trouble) {
     super();
     const { connection, standalone, seeds, connectTimeout } = settings;
     this.#settings = settings;

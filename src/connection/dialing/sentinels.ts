@@ -6,7 +6,7 @@ import { closedError, ignore } from '../../commands/request.js';
 import { FallbackError, toError } from '../../errors.js';
 import { within } from '../../stopwatch.js';
 import { sleep } from '../../timers.js';
-import { type Address, type ConnectionSettings, formatAddress, sentinelsOf } from '../settings.js';
+import { type Address, type DialSettings, formatAddress, sentinelsOf } from '../settings.js';
 import { firstAnswer } from './first-answer.js';
 import { destroyConnection } from './ioredis-internals.js';
 import { Opener } from './opener.js';
@@ -66,7 +66,7 @@ export class Sentinels {
   #pause: { error: Error; until: number } | undefined;
   #closed = false;
 
-  constructor({ connection, connectTimeout }: ConnectionSettings, context: SentinelContext) {
+  constructor({ connection, connectTimeout }: DialSettings, context: SentinelContext) {
     this.#options = connection;
     this.#timeout = connectTimeout;
     this.#context = context;
