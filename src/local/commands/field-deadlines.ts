@@ -105,11 +105,6 @@ function learnEach(
   }
 }
 
-/** Redis gave HPTTL's reply for these fields. */
-export function learnFieldDeadlines(entry: Entry, fields: Bytes[], reply: Reply, sentAt: number): void {
-  learnEach(entry, fields, reply, (left) => sentAt + left);
-}
-
 /** A command on a key of another type fails before its arguments are looked at. */
 function findHash(context: Context, args: Bytes[]): Entry {
   const entry = find(context, args);

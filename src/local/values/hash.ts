@@ -1,6 +1,8 @@
 import type { Bytes } from '../../commands/bytes.js';
-import { Members, STRING_OVERHEAD } from './members.js';
+import { Members, SLOT_OVERHEAD, STRING_OVERHEAD } from './members.js';
 import { SortedSetValue } from './sorted-set.js';
+
+const CHECK_SIZE = SLOT_OVERHEAD + 16;
 
 export class HashValue extends Members<Bytes> {
   readonly type = 'hash';
@@ -9,8 +11,12 @@ export class HashValue extends Members<Bytes> {
   /** The fields that expire, with their deadlines as scores. One that is in doubt may have been moved in Redis. */
   #deadlines: SortedSetValue | undefined;
 
+  /** When Redis was last asked for the TTLs of all fields, and of single ones since. */
+  #checkedAt = 0;
+  #checked: Map<Bytes, number> | undefined;
+
   override get size(): number {
-    return super.size + (this.#deadlines?.size ?? 0);
+    return super.size + (this.#deadlines?.size ?? 0) + (this.#checked?.size ?? 0) * CHECK_SIZE;
   }
 
   /** Of each field that has one. */
@@ -41,6 +47,23 @@ export class HashValue extends Members<Bytes> {
     }
   }
 
+  /** Whether Redis was asked for these fields' TTLs after that time. `undefined` stands for all fields. */
+  wasChecked(fields: Bytes[] | undefined, since: number): boolean {
+    const checked = (field: Bytes): boolean =>
+      this.items.has(field) ? (this.#checked?.get(field) ?? 0) > since : this.knows(field);
+    return this.#checkedAt > since || (fields?.every(checked) ?? false);
+  }
+
+  noteChecked(fields: Bytes[] | undefined, at: number): void {
+    if (fields === undefined) {
+      // A field that is added to a part later may have been there all along, with a TTL.
+      if (this.whole) this.#checkedAt = at;
+      return;
+    }
+    this.#checked ??= new Map();
+    for (const field of fields) if (this.items.has(field)) this.#checked.set(field, at);
+  }
+
   /** Frees the fields whose deadlines have passed. */
   expire(now: number): void {
     const deadlines = this.#deadlines;
@@ -51,6 +74,7 @@ export class HashValue extends Members<Bytes> {
         continue;
       }
       this.nearlyWhole ||= this.whole;
+      this.#checkedAt = 0;
       this.absent ??= new Set();
       this.drop(member);
     }
@@ -66,6 +90,8 @@ export class HashValue extends Members<Bytes> {
   }
 
   protected override changed(field: Bytes, _before: Bytes | undefined, after: Bytes | undefined): void {
-    if (after === undefined) this.#deadlines?.drop(field);
+    if (after !== undefined) return;
+    this.#deadlines?.drop(field);
+    this.#checked?.delete(field);
   }
 }
