@@ -80,6 +80,7 @@ export class Login {
         if (!(error instanceof FallbackError)) trouble?.problems.raise('credentials', error);
         throw error;
       }
+      trouble?.problems.clear('credentials');
       trouble?.report('credentials', new Error(`${error.message} Its last answer is used.`, { cause: error }));
       return { ...this.changed, ...this.#lastAnswer };
     }
