@@ -16,7 +16,7 @@ export interface Scope {
   readonly exclusive: 'reject' | 'local';
   readonly scripts: 'reject' | 'local';
   /** What is remembered of its keys is dropped when anyone else changes them. */
-  readonly track: boolean;
+  readonly track?: boolean;
   /** 0 for none. */
   readonly commandTimeout: number;
   readonly followRedirects: boolean;
@@ -28,7 +28,6 @@ export const INTERNAL_SCOPE: Scope = {
   unknownKeys: 'reject',
   exclusive: 'reject',
   scripts: 'reject',
-  track: false,
   commandTimeout: 0,
   followRedirects: true,
   fallback: false,

@@ -4,6 +4,7 @@ import { isConfigurationFault, isOutageReply, isSilence, networkError } from '..
 import { isReplyError } from '../commands/reply.js';
 import { closedError, ignore } from '../commands/request.js';
 import { FallbackError, toError } from '../errors.js';
+import { clearTimeout, setTimeout } from '../timers.js';
 import type { Dialer } from './dialing/dialer.js';
 import { takeSocket } from './dialing/ioredis-internals.js';
 import type { Fences } from './fences.js';
@@ -25,6 +26,8 @@ const PLAIN_OPENING: RedisOptions = {
   connectionName: '',
   readOnly: false,
 };
+
+const FAREWELL_WAIT = 20;
 
 function isHangUp(error: Error): boolean {
   const { code } = error as NodeJS.ErrnoException;
@@ -128,13 +131,29 @@ export class LinkOpener {
     if (/^(Protocol error, got|Unknown RESP type)/.test(error.message)) {
       return notRedisError(node, new Error('its first answer could not be read'));
     }
-    if (this.#everOpened || isConfigurationFault(error) || !isHangUp(error)) return error;
+    if (isConfigurationFault(error) || !isHangUp(error)) return error;
+    const farewell = await this.#hearFarewell();
+    if (farewell || this.#everOpened) return farewell ?? error;
     // A server that has only just come up passes the second try too.
     if (!(await this.#answers(PLAIN_OPENING)) || (await this.#answers({}))) return error;
     const message =
       `${node} answers commands, but hangs up on those that open a connection. A proxy such as twemproxy needs ` +
       'protocol: 2 and disableClientInfo: true, and takes no db or connectionName.';
     return new FallbackError('INVALID_OPTION', message, { cause: error, node });
+  }
+
+  /** A server at `maxclients` says so and hangs up at once. Whoever writes to it first may never read that. */
+  async #hearFarewell(): Promise<Error | undefined> {
+    const link = await this.dial({ ...PLAIN_OPENING, username: undefined, password: undefined }).catch(ignore);
+    if (!link) return undefined;
+    const cause = await new Promise<Error>((resolve) => {
+      const timer = setTimeout(() => link.close(closedError()), FAREWELL_WAIT);
+      link.onClosed = (cause) => {
+        clearTimeout(timer);
+        resolve(cause);
+      };
+    });
+    return isReplyError(cause) ? cause : undefined;
   }
 
   async #answers(overrides: RedisOptions): Promise<boolean> {

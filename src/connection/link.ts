@@ -70,7 +70,7 @@ export class Link implements ReplySink, Source {
   server: Server | undefined;
   tracking = false;
   retiring = false;
-  onClosed: (() => void) | undefined;
+  onClosed: ((cause: Error) => void) | undefined;
   readonly loadedScripts = new Set<string>();
   sentAt = 0;
   ttl: Reply = null;
@@ -239,7 +239,7 @@ export class Link implements ReplySink, Source {
     this.#destroySocket(sent.length > 0);
     // The peer hears first, so that its state is settled when the requests are routed again.
     this.peer.onClose(this, sent.length > 0, cause);
-    this.onClosed?.();
+    this.onClosed?.(cause);
     for (const request of unsent) request.sent = false;
     // Unreadable bytes are the answer to one request. The others have only lost their connection.
     const lost = cause instanceof NotRedisError ? networkError('ECONNRESET', cause.message) : cause;

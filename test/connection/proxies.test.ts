@@ -1,0 +1,125 @@
+import { describe, expect, it, onTestFinished } from 'vitest';
+import { startServer } from '../../scripts/cluster/index.js';
+import { startTwemproxy } from '../../scripts/cluster/twemproxy.js';
+import { newRedis, record, useServer } from '../support/clients.js';
+import { newListener, newScriptedProxy } from '../support/networks.js';
+
+const context = useServer();
+const PLAIN = { protocol: 2, enableReadyCheck: false, disableClientInfo: true };
+
+describe('twemproxy', () => {
+  async function newTwemproxy(servers = [context.server]) {
+    const proxy = await startTwemproxy(servers);
+    onTestFinished(() => proxy.stop());
+    return proxy;
+  }
+
+  it.each([[{}], [false]])('works as with ioredis, with fallback %j', async (fallback) => {
+    const client = newRedis(await newTwemproxy(), { ...PLAIN, fallback });
+    await context.server.call('SET', 'live', 'value');
+    const replies = await Promise.all([client.get('live'), client.incr('count'), client.eval('return 7', 1, 'key')]);
+    expect(replies).toEqual(['value', 1, 7]);
+    expect(await context.server.call('GET', 'count')).toBe('1');
+  });
+
+  it('is reported as a mistake in the set-up when the options do not suit it', async () => {
+    const client = newRedis(await newTwemproxy());
+    const error = { code: 'INVALID_OPTION', message: expect.stringContaining('disableClientInfo') };
+    await expect(client.ready()).rejects.toMatchObject(error);
+    await expect(client.set('key', 'value')).rejects.toMatchObject(error);
+  });
+});
+
+describe('a proxy that has lost its server', () => {
+  it.each(['no upstream host', 'ERR no server connection avaliable'])('is an outage when it says %s', async (words) => {
+    let down = false;
+    const proxy = await newScriptedProxy(context.server, ([name]) =>
+      down && name !== 'ping' ? `-${words}\r\n` : undefined,
+    );
+    const client = newRedis(proxy, PLAIN);
+    await client.set('count', 1);
+    down = true;
+    expect(await client.incr('count')).toBe(2);
+    expect(client.slotState(0)).toBe('degraded');
+    down = false;
+    await client.whenSynced();
+    expect(await context.server.call('GET', 'count')).toBe('2');
+  });
+
+  it('does not repeat a write that it may have passed on', async () => {
+    const proxy = await newScriptedProxy(context.server, (words, forward) =>
+      words[0] === 'incr' ? forward(words).then(() => '-upstream failure\r\n') : undefined,
+    );
+    const client = newRedis(proxy, PLAIN);
+    await expect(client.incr('count')).rejects.toMatchObject({ code: 'OUTCOME_UNKNOWN' });
+    await client.whenSynced();
+    expect(await context.server.call('GET', 'count')).toBe('1');
+  });
+});
+
+it.each([
+  ['an error', '-ERR unsupported command\r\n'],
+  ['a hang-up', null],
+  ['nothing', ''],
+])("works with a server that answers the client's own commands with %s", async (_, reply) => {
+  const proxy = await newScriptedProxy(context.server, ([name]) =>
+    ['client', 'info', 'hello', 'command', 'config'].includes(name) ? reply : undefined,
+  );
+  await context.server.call('SET', 'live', 'value');
+  const client = newRedis(proxy, { ...PLAIN, fallback: { timeout: 250 } });
+  expect(await client.get('live')).toBe('value');
+  await expect(client.call('module.get', 'key')).rejects.toThrow('unknown command');
+});
+
+describe('a server that answers but cannot be used', () => {
+  it.each(["ERR unknown command 'select'", 'NOPERM no', 'invalid request'])('refuses SELECT with %s', async (words) => {
+    const proxy = await newScriptedProxy(context.server, ([name]) => (name === 'select' ? `-${words}\r\n` : undefined));
+    const client = newRedis(proxy, { db: 2 });
+    await expect(client.ready()).rejects.toThrow(words);
+    await expect(client.set('key', 'value')).rejects.toThrow(words);
+  });
+
+  it('has SELECT disabled', async () => {
+    const server = await startServer({ config: { 'rename-command': 'SELECT ""' } });
+    onTestFinished(() => server.stop());
+    const client = newRedis(server, { db: 2 });
+    await expect(client.set('key', 'value')).rejects.toThrow(/unknown command .select/);
+    expect(client.status).not.toBe('ready');
+  });
+
+  it.each([[{}], [PLAIN]])('speaks another protocol, with options %j', async (options) => {
+    const web = await newListener((socket) => socket.once('data', () => socket.write('HTTP/1.1 400 Bad Request\r\n')));
+    const client = newRedis(web, options);
+    await expect(client.set('key', 'value')).rejects.toMatchObject({
+      code: 'INVALID_OPTION',
+      message: expect.stringContaining('not the Redis protocol'),
+    });
+  });
+
+  it.each(['garbage', '$abc\r\n'])('answers one command with %j, which fails that call alone', async (bytes) => {
+    const proxy = await newScriptedProxy(context.server, ([name]) => (name === 'strlen' ? bytes : undefined));
+    const client = newRedis(proxy);
+    const errors = record(client, 'backgroundError');
+    await context.server.call('SET', 'live', 'value');
+    const [broken, next] = await Promise.allSettled([client.strlen('live'), client.get('live')]);
+    expect(broken.reason.message).toContain('not the Redis protocol');
+    expect(next.value).toBe('value');
+    expect(errors.map(({ source }) => source)).toContain('connection');
+  });
+});
+
+describe('at maxclients', () => {
+  async function allowMoreClients(count) {
+    const connected = Number(/connected_clients:(\d+)/.exec(await context.server.call('INFO', 'clients'))[1]);
+    await context.server.call('CONFIG', 'SET', 'maxclients', connected + count);
+  }
+  const lift = () => context.server.call('CONFIG', 'SET', 'maxclients', 1000);
+
+  it('names the cause to a call that needs a connection of its own, and serves the others', async () => {
+    const client = newRedis(context.server);
+    await client.ready();
+    await allowMoreClients(0);
+    await expect(client.blpop('list', 1).finally(lift)).rejects.toThrow(/max number of clients.*Raise maxclients/);
+    expect(await client.incr('count')).toBe(1);
+  });
+});
