@@ -21,6 +21,22 @@ export const setImmediate = original(host, 'setImmediate');
 export const queueMicrotask = original(host, 'queueMicrotask');
 export const nextTick = original(host.process, 'nextTick');
 
+/** Wraps code of another package, so that the ticks that it asks for while it runs are real. */
+export function withRealTicks<Args extends unknown[], Result>(
+  run: (...args: Args) => Result,
+): (...args: Args) => Result {
+  return (...args) => {
+    const found = process.nextTick;
+    if (!('clock' in found)) return run(...args);
+    process.nextTick = nextTick;
+    try {
+      return run(...args);
+    } finally {
+      process.nextTick = found;
+    }
+  };
+}
+
 /** Resolves in the next turn of the event loop. */
 export function nextTurn(): Promise<void> {
   return new Promise((resolve) => setImmediate(resolve));

@@ -4,6 +4,7 @@
  */
 import type { Socket } from 'node:net';
 import { Cluster, Command, Redis, type RedisOptions } from 'ioredis';
+import { withRealTicks } from '../../timers.js';
 
 export interface ReplyContext {
   protocol: 2 | 3;
@@ -32,6 +33,14 @@ export function takeSocket(connection: Redis): { socket: Socket; protocol: 2 | 3
   const socket = connection.stream as Socket;
   socket.removeAllListeners('data');
   return { socket, protocol: connection.condition?.protocol === 3 ? 3 : 2 };
+}
+
+/** ioredis opens its socket and tells its status on the next tick, which under Jest's fake timers never comes. */
+export function useRealTicks(connection: Redis): void {
+  type Method = (...args: unknown[]) => unknown;
+  const internals = connection as unknown as { setStatus: Method; connector: { connect: Method } };
+  internals.setStatus = withRealTicks(internals.setStatus.bind(connection));
+  internals.connector.connect = withRealTicks(internals.connector.connect.bind(internals.connector));
 }
 
 /** Ends a connection now. `disconnect()` alone waits for the other side, which may be frozen. */
