@@ -11,9 +11,12 @@ import { Backlog } from './backlog/backlog.js';
 import type { Emit } from './events.js';
 import { canDedupe } from './local-support.js';
 import { refill } from './remembering/refill.js';
+import { DirectStamps } from './replay/direct-stamps.js';
 import { SpentMarks } from './replay/marks.js';
-import { Receipts } from './replay/receipts.js';
+import { Receipts, receiptOf } from './replay/receipts.js';
+import { RedisClock } from './replay/redis-clock.js';
 import { Resync } from './replay/resync.js';
+import { RightsCheck } from './replay/rights-check.js';
 import { Verdicts } from './replay/verdicts.js';
 import { Bases } from './serving/bases.js';
 import { LocalTier } from './serving/local-tier.js';
@@ -31,6 +34,9 @@ export interface CoordinatorParts {
   onProgress(): void;
 }
 
+/** Writes whose repeat a conflict check can stop. */
+const REPLACES_STRING = new Set(['set', 'setex', 'psetex', 'mset', 'del', 'unlink']);
+
 /** All that `fallback: false` leaves out, put together. */
 export class OutageCoordinator implements SlotListener {
   readonly backlog: Backlog;
@@ -42,6 +48,9 @@ export class OutageCoordinator implements SlotListener {
   /** Only with `inDoubt: 'dedupe'`. */
   readonly receipts: Receipts | undefined;
   readonly bases: Bases;
+  readonly directStamps: DirectStamps;
+  readonly #clock = new RedisClock();
+  readonly #rights: RightsCheck;
   readonly #parts: CoordinatorParts;
   readonly #refilling = new Set<Node>();
   #attached = false;
@@ -59,10 +68,13 @@ export class OutageCoordinator implements SlotListener {
     this.states = states;
     this.verdicts = new Verdicts(settings.conflict, backlog, memory, emit);
     this.spentMarks = new SpentMarks(topology, router, backlog);
+    this.directStamps = new DirectStamps(topology, backlog, this.#clock);
+    this.#rights = new RightsCheck(topology);
     this.localTier = new LocalTier({
       ...shared,
       bases: this.bases,
       maxValueBytes: settings.localValueBytes,
+      waitsForRedis: settings.waitsForRedis ?? true,
       hurry: (slot) => this.resync.schedule(slot, true),
     });
     this.resync = new Resync({
@@ -70,6 +82,8 @@ export class OutageCoordinator implements SlotListener {
       localTier: this.localTier,
       verdicts: this.verdicts,
       spentMarks: this.spentMarks,
+      clock: this.#clock,
+      rights: this.#rights,
       waitForReplicas: settings.waitForReplicas,
       remember,
       healthyCalls: () => router.counters.redisCalls,
@@ -83,6 +97,7 @@ export class OutageCoordinator implements SlotListener {
   attach(): void {
     this.#attached = true;
     this.states.reconcileAll();
+    this.#rights.run();
   }
 
   #reconcile(slots: number[]): void {
@@ -91,6 +106,7 @@ export class OutageCoordinator implements SlotListener {
 
   #onHealth(node: Node | undefined): void {
     if (!this.#attached) return;
+    if (node) this.#clock.doubt(node);
     if (node?.restartedEmpty && node.usable) void this.#refill(node);
     if (node?.role !== 'replica') this.states.reconcileOwnedBy(node);
   }
@@ -123,6 +139,7 @@ export class OutageCoordinator implements SlotListener {
     if (state === DEGRADED) this.localTier.unthrottle(slot);
     if (state !== HEALTHY) return;
     this.backlog.lifetimes.forget(slot);
+    this.directStamps.onRecovered(slot);
     if (this.#parts.router.lanes.inFlight[slot] === 0) this.receipts?.releaseAll(slot);
     this.localTier.release(slot);
     this.#parts.onProgress();
@@ -132,6 +149,15 @@ export class OutageCoordinator implements SlotListener {
     const { journal } = this.backlog;
     if (this.receipts && journal && canDedupe(request))
       request.attachment = this.receipts.create(journal.id, request.slot);
+  }
+
+  /** Whether a write is to go through the journal, whether or not Redis ran it. */
+  canTakeOver(request: Request): boolean {
+    if (receiptOf(request)) return true;
+    // Sent again plainly, it would overwrite a newer value that the conflict policy may want to keep.
+    if (!request.inDoubt || this.verdicts.policy === 'local' || !this.backlog.journal) return false;
+    const replaces = request.commands.some(({ spec }) => REPLACES_STRING.has(spec.name));
+    return replaces && request.repeatable && canDedupe(request);
   }
 
   /** The keys that are known to exist on the chosen slots, with their types, leaving out what a master can list. */
@@ -162,6 +188,8 @@ export class OutageCoordinator implements SlotListener {
 
   /** Called about once a second. */
   tick(): void {
+    this.directStamps.tick();
+    this.#rights.run();
     this.#upkeep ??= this.#keepUp()
       .catch((error) => this.#parts.topology.report('journal', toError(error)))
       .finally(() => {

@@ -1,6 +1,6 @@
 import { now } from '../../clock.js';
 import type { Bytes } from '../../commands/bytes.js';
-import { MAX_OPERATION_ARGS, type Snapshot } from '../../commands/operation.js';
+import type { Snapshot } from '../../commands/operation.js';
 import { Request } from '../../commands/request.js';
 import { scriptOf } from '../../commands/script.js';
 import { toSnapshot } from '../../local/snapshot.js';
@@ -9,6 +9,7 @@ import type { Node } from '../../routing/topology/node.js';
 import type { Topology } from '../../routing/topology/topology.js';
 import { nextTurn } from '../../timers.js';
 import type { Backlog } from '../backlog/backlog.js';
+import { rebuildCommands } from '../replay/steps.js';
 import type { Bases } from '../serving/bases.js';
 
 const WRITE_IF_ABSENT = scriptOf(`
@@ -17,7 +18,6 @@ for _, command in ipairs(cjson.decode(ARGV[1])) do redis.call(unpack(command)) e
 return 1
 `);
 
-const BUILDERS = { string: 'set', hash: 'hset', list: 'rpush', set: 'sadd', zset: 'zadd' };
 const KEYS_PER_TURN = 256;
 
 export interface RefillParts {
@@ -27,17 +27,11 @@ export interface RefillParts {
   bases: Bases;
 }
 
-/** The commands that build a value. A part of one is not written back, as it would pass for the whole. */
-function toCommands({ key, type, items, absent, deadline }: Snapshot): Bytes[][] {
-  const left = deadline === undefined ? undefined : Math.floor(deadline - now());
-  if (type === 'none' || absent || (left !== undefined && left <= 0)) return [];
-  // A snapshot lists each member before its score, and ZADD wants them the other way round.
-  const args = type === 'zset' ? items.map((_, index) => items[index ^ 1] as Bytes) : items;
-  const commands: Bytes[][] = [];
-  for (let start = 0; start < args.length; start += MAX_OPERATION_ARGS) {
-    commands.push([BUILDERS[type], key, ...args.slice(start, start + MAX_OPERATION_ARGS)]);
-  }
-  return left === undefined ? commands : [...commands, ['pexpire', key, `${left}`]];
+function toCommands(snapshot: Snapshot): Bytes[][] {
+  const { key, deadline = Infinity } = snapshot;
+  const left = Math.floor(deadline - now());
+  const commands = left > 0 ? rebuildCommands(snapshot, now()) : [];
+  return commands.length === 0 || left === Infinity ? commands : [...commands, ['pexpire', key, `${left}`]];
 }
 
 /** Of a key with pending writes, Redis must get the value from before them, alive for as long as they make it. */
@@ -45,7 +39,7 @@ async function baseOf(key: Bytes, backlog: Backlog): Promise<Snapshot | undefine
   const [first] = await backlog.readKey(key);
   const base = first?.bases?.find((snapshot) => snapshot.key === key);
   if (!first || !base) return undefined;
-  const deadline = backlog.lifetimes.deadlineOfBase(first, base);
+  const { deadline } = backlog.lifetimes.endOfBase(first, base);
   return { ...base, deadline: Number.isFinite(deadline) ? deadline : undefined };
 }
 

@@ -19,6 +19,16 @@ export function sentMark(origin: string, slot: number): Bytes {
   return `${replayMark(origin, slot)}:sent`;
 }
 
+/** The stamps of the slot's keys are named after this and a hash of each key. */
+export function stampPrefix(slot: number): Bytes {
+  return `${MARK_PREFIX}{${tagOf(slot)}}:~`;
+}
+
+/** A key in the slot that exists only within one call of a script. */
+export function scratchKey(slot: number): Bytes {
+  return `${MARK_PREFIX}{${tagOf(slot)}}:scratch`;
+}
+
 /** A late removal must not take away the mark of a newer batch. */
 const REMOVE = scriptOf(`
 local stored = redis.call('GET', KEYS[1])

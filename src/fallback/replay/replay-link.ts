@@ -1,4 +1,5 @@
 import { now } from '../../clock.js';
+import { isOutOfConnections } from '../../commands/failure.js';
 import { isReplyError, type Reply } from '../../commands/reply.js';
 import { closedError, ignore } from '../../commands/request.js';
 import type { Link } from '../../connection/link.js';
@@ -10,13 +11,17 @@ import type { Backlog } from '../backlog/backlog.js';
 /** After replicas have missed a wait, they are not waited for again this long, so that they do not slow every batch. */
 const LAGGARD_REST = 2000;
 
-/** A master's connection for replay. It is not the shared link, because WAIT would hold up healthy slots. */
+/**
+ * A master's connection for replay. It is the shared link only if the master takes no more connections, because WAIT
+ * and large batches would hold up healthy slots.
+ */
 export class ReplayLink {
   readonly #node: Node;
   readonly #topology: Topology;
   readonly #backlog: Backlog;
   readonly #waitForReplicas: number;
   #link: Promise<Link> | undefined;
+  #borrowed = false;
   #liveReplicas = 0;
   #restUntil = 0;
 
@@ -36,7 +41,12 @@ export class ReplayLink {
   }
 
   async #connect(): Promise<Link> {
-    const link = await this.#node.openLink();
+    this.#borrowed = false;
+    const link = await this.#node.openLink().catch((error) => {
+      if (!isOutOfConnections(error)) throw error;
+      this.#borrowed = true;
+      return this.#node.sharedLink();
+    });
     // If we die with a batch on this link, our successor must know to fence it.
     await this.#backlog.connectionsSaved();
     return link;
@@ -45,7 +55,7 @@ export class ReplayLink {
   /** Waits, within bounds, until what the link has written would survive a failover. Throws if it surely would not. */
   async confirm(link: Link): Promise<void> {
     const required = this.#waitForReplicas;
-    if (required === 0) return;
+    if (required === 0 || this.#node.proxied) return;
     const listed = this.#topology.replicasOf(this.#node);
     const patience = Math.ceil(this.#topology.settings.timeout / 2);
     if (this.#liveReplicas < required && now() > this.#restUntil) await this.#countReplicas(link, listed);
@@ -92,7 +102,7 @@ export class ReplayLink {
   }
 
   close(): void {
-    this.#link?.then((link) => link.close(closedError()), ignore);
+    this.#link?.then((link) => this.#borrowed || link.close(closedError()), ignore);
     this.#link = undefined;
   }
 }

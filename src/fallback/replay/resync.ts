@@ -1,8 +1,6 @@
-import { now } from '../../clock.js';
 import { classifyReply } from '../../commands/failure.js';
 import { keysOf, replacesValue } from '../../commands/operation.js';
 import { isReplyError, replyError } from '../../commands/reply.js';
-import type { Link } from '../../connection/link.js';
 import { toError } from '../../errors.js';
 import type { JournalRecord } from '../../journal/format/record.js';
 import type { Memory } from '../../local/memory.js';
@@ -14,15 +12,20 @@ import { clearTimeout, setTimeout } from '../../timers.js';
 import type { Backlog } from '../backlog/backlog.js';
 import type { LocalTier } from '../serving/local-tier.js';
 import { RESYNCING, type SlotStates } from '../states/slot-states.js';
-import { type BatchResult, decodeResult, encodeBatch } from './batch.js';
+import { BatchSender } from './batch-sender.js';
+import type { BatchResult } from './encoding.js';
 import { replayMark, type SpentMarks, sentMark } from './marks.js';
+import type { RedisClock, Send } from './redis-clock.js';
+import { isOutOfMemory, refusalOf, withoutArguments } from './refusals.js';
 import { ReplayLink } from './replay-link.js';
+import type { RightsCheck } from './rights-check.js';
 import type { Verdicts } from './verdicts.js';
 
 /** A round is kept short, because it occupies our event loop and then Redis's while healthy slots wait. */
 const ROUND_RECORDS = 256;
 const ROUND_SLOTS = 64;
 const ROUND_BYTES = 1024 * 1024;
+const LEAST_ROUND_BYTES = 4 * 1024;
 /** Rounds under way to one master, so that we prepare one while it applies another. A busy app leaves room for one. */
 const ROUNDS_AT_ONCE = 3;
 
@@ -34,6 +37,8 @@ export interface ResyncParts {
   localTier: LocalTier;
   verdicts: Verdicts;
   spentMarks: SpentMarks;
+  clock: RedisClock;
+  rights: RightsCheck;
   waitForReplicas: number;
   /** Whether the memory tier keeps values that have no pending write. */
   remember: boolean;
@@ -57,6 +62,9 @@ interface Drain {
 export class Resync {
   replayed = 0;
   readonly #parts: ResyncParts;
+  readonly #sender: BatchSender;
+  /** By master: how much a round carries. It shrinks when the link fails, so that any backlog crosses a slow one. */
+  readonly #roundBytes = new WeakMap<Node, number>();
   readonly #drains = new Map<Node, Drain>();
   /** Slots with a batch under way, or resting after a failure. A slot never has two batches at once. */
   readonly #busy = new Map<number, NodeJS.Timeout | undefined>();
@@ -65,6 +73,7 @@ export class Resync {
 
   constructor(parts: ResyncParts) {
     this.#parts = parts;
+    this.#sender = new BatchSender(parts);
   }
 
   get idle(): boolean {
@@ -97,7 +106,8 @@ export class Resync {
       });
       if (this.#closed) break;
       const busy = this.#parts.healthyCalls() !== callsBefore;
-      drain.maxWorkers = busy ? 1 : ROUNDS_AT_ONCE;
+      const bytes = this.#resize(node, [...failures.values()]);
+      drain.maxWorkers = busy || bytes < ROUND_BYTES ? 1 : ROUNDS_AT_ONCE;
       paceFor(busy);
       for (const slot of slots) this.#afterRound(slot, node, failures.get(slot));
       if (drain.workers > drain.maxWorkers) break;
@@ -108,6 +118,14 @@ export class Resync {
     drain.link.close();
     this.#drains.delete(node);
     if (this.idle && !this.#closed) this.#parts.onIdle();
+  }
+
+  #resize(node: Node, failures: Error[]): number {
+    const before = this.#roundBytes.get(node) ?? ROUND_BYTES;
+    const linkFailed = failures.some((failure) => refusalOf(failure) === 'link');
+    const bytes = linkFailed ? Math.max(before / 4, LEAST_ROUND_BYTES) : Math.min(before * 1.25, ROUND_BYTES);
+    this.#roundBytes.set(node, bytes);
+    return bytes;
   }
 
   #take(node: Node, { urgent, waiting }: Drain): number[] {
@@ -138,16 +156,20 @@ export class Resync {
       if (states.states[slot] === RESYNCING)
         localTier.throttle(slot, backlog.pending(slot) > ROUND_RECORDS ? ROUND_RECORDS / 2 : 0);
     }
-    const allStuck = slots.every((slot) => states.stuck.has(slot));
-    const batches = await backlog.readBatches(slots, allStuck ? 1 : ROUND_RECORDS, ROUND_BYTES);
+    // One record shows whether a refusal has ended. For want of memory, a later one may be what ends it.
+    const allStuck = slots.every((slot) => states.stuck.has(slot) && !isOutOfMemory(states.stuck.get(slot)));
+    const bytes = this.#roundBytes.get(node) ?? ROUND_BYTES;
+    const batches = await backlog.readBatches(slots, allStuck ? 1 : ROUND_RECORDS, bytes);
     // What is pending is still on its way to the disk.
     if (batches.length === 0) await new Promise((resolve) => backlog.journal?.afterAppends(resolve));
 
+    const send: Send = (request) => link.run(request);
+    const sendAnew: Send = async (request) => (await drain.link.open()).run(request);
     const results: BatchResult[] = [];
     const replay = async (batch: JournalRecord[]): Promise<void> => {
       const { slot } = batch[0] as JournalRecord;
       try {
-        const result = await this.#replay(link, batch);
+        const result = await this.#sender.send(node, batch, send, sendAnew);
         if (result.applied.length > 0) results.push(result);
         if (result.refusal) failures.set(slot, replyError(result.refusal));
       } catch (error) {
@@ -160,25 +182,14 @@ export class Resync {
     if (results.length === 0) return;
     await drain.link.confirm(link);
     const confirmed = results.filter(({ applied }) => topology.owners[applied[0]?.slot as number] === node);
-    await verdicts.settle(confirmed.flatMap(({ notes }) => notes));
-    await forEachSliced(confirmed, ({ applied }) => this.#drop(applied));
-  }
-
-  async #replay(link: Link, batch: JournalRecord[]): Promise<BatchResult> {
-    const { backlog, verdicts } = this.#parts;
-    const decided: Record<string, string> = {};
-    const request = () => encodeBatch(batch, backlog.lifetimes, now(), verdicts.policy, decided);
-    const remotes = new Map<unknown, string | null>();
-    // A key that keeps changing must not keep us here; what has been applied is progress, and the rest comes again.
-    for (let asked = 0; ; asked++) {
-      const result = decodeResult(batch, await link.run(request()));
-      for (const note of result.notes) {
-        note.remote ??= remotes.get(note.operation) ?? null;
-        remotes.set(note.operation, note.remote);
-      }
-      if (!result.question || asked >= 2 * batch.length + 8) return result;
-      decided[result.question.id] = verdicts.decide(result.question);
+    await verdicts.settle(confirmed);
+    this.#parts.rights.onReplayed(node);
+    const stampFailure = results.find((result) => result.stampFailure)?.stampFailure;
+    if (stampFailure) {
+      const message = `${node.address} keeps no stamps, so clients' writes land in the order of their replay: ${stampFailure}`;
+      topology.report('resync', new Error(message));
     }
+    await forEachSliced(confirmed, ({ applied }) => this.#drop(applied));
   }
 
   #drop(records: JournalRecord[]): void {
@@ -217,11 +228,14 @@ export class Resync {
     const { topology, states } = this.#parts;
     const { maxRetries, checkInterval } = topology.settings;
     const meaning = isReplyError(failure) ? classifyReply(failure) : undefined;
-    if (meaning?.kind === 'refusing') node.markDown(failure);
+    if (meaning?.kind === 'refusing' || meaning?.kind === 'cut-off') node.refused(failure);
+    // The address may have led to a primary that was demoted before we first reached it.
+    if (meaning?.kind === 'read-only' && !node.refused(failure)) node.redial();
+    if (refusalOf(failure) === 'set-up') this.#parts.rights.onRefused(node, failure);
     if (meaning?.kind === 'redirect' && meaning.redirect.type === 'MOVED' && !topology.settings.standalone) {
       topology.assign(slot, topology.named(meaning.redirect.host, meaning.redirect.port, node));
     } else if (node.usable) {
-      const message = `${node.address} did not take a batch of pending writes, which is kept: ${failure.message}`;
+      const message = `${node.address} did not take a batch of pending writes, which is kept: ${withoutArguments(failure.message)}`;
       topology.report('resync', new Error(message, { cause: failure }));
       // If the node has died, its shared link is what finds out.
       if (!meaning) node.call('ping').catch(() => {});

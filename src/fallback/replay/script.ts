@@ -1,143 +1,235 @@
 import { scriptOf } from '../../commands/script.js';
+import { OLD_OR_NEW } from './lua/old-or-new.js';
+import { PRELUDE } from './lua/prelude.js';
+import { STAMPS } from './lua/stamps.js';
 import { CELL_WIDTH, CELLS } from './receipts.js';
 
+/** A mark outlives any crash after which its journal may be replayed again, and yet does not stay for ever. */
+const MARK_TTL = 30 * 24 * 3600 * 1000;
+
 /**
- * Applies a batch of one journal's records to one slot, together with the slot's high-water mark.
+ * Applies a batch of one journal's records to one slot, each whole or not at all, and moves the slot's mark. What it
+ * takes and returns is named in `encoding.ts`.
  *
- * KEYS: the mark, the receipts of deduplicated writes (or the mark again), then every key that the batch writes.
- * ARGV: the batch as JSON; the mark's TTL; the conflict policy (`local`, `remote` or `ask`); and for `ask`, the
- * winners decided so far, as JSON by `seq:index:hash`.
- *
- * A record is `[seq, sent, step...]` and a step is `[guard, check, command, key, argument...]`.
- * - guard: 0; a TTL to give the key if the step creates it; or -1 to skip the step unless the key exists.
- * - check: 0; the SHA-1 that the string is expected to have, or `-` for none; `claim` if a refusal means that
- *   another process won the key; or `needs` if a missing key makes the step void.
- *
- * It returns `[mark, stop, notes, values]`. `stop` says why the batch ended early. A note, `[seq, index, kind, text]`,
- * tells of a step that did not simply apply, and `values` holds what Redis had in each conflict. Notes are stored
- * in the mark until a later batch shows that the client has acted on them, so a lost reply loses none.
+ * The mark is the last record's `seq`, followed by the notes that the client may not have received, as JSON lists of
+ * `[seq, index, kind, text]`. Journals outlive versions of this library, so that layout can never change.
  */
 export const REPLAY = scriptOf(`
-local call, pcall_redis = redis.call, redis.pcall
-local batch, policy = cjson.decode(ARGV[1]), ARGV[3]
-local decided = policy == 'ask' and cjson.decode(ARGV[4])
-local stored = call('GET', KEYS[1])
-local mark, notes, values, question = 0, {}, {}, nil
-if stored then
-  local seq, kept = string.match(stored, '^(%d+) ?(.*)$')
-  mark = tonumber(seq)
-  if kept ~= '' then
-    for _, note in ipairs(cjson.decode(kept)) do
-      if note[1] >= batch[1][1] then notes[#notes + 1] = note; values[#notes] = false end
-    end
-  end
-end
-local receipts = KEYS[2] ~= KEYS[1] and call('GET', KEYS[2]) or ''
-local function has_receipt(number)
-  local offset = number % ${CELLS} * ${CELL_WIDTH}
-  return string.sub(receipts, offset + 1, offset + ${CELL_WIDTH}) == string.format('%0${CELL_WIDTH}.0f', number)
-end
+${PRELUDE}
+${STAMPS}
+${OLD_OR_NEW}
+local mark, notes, values, superseded = 0, {}, {}, 0
+local refusal, question
 
--- Proves that the mark can be written before anything else is. Redis also checks memory at a script's first write.
-local last = math.max(mark, batch[#batch][1])
-local hoped = string.format('%.0f', last)
-call('SET', KEYS[1], hoped, 'PX', ARGV[2])
-
-local function note(seq, index, kind, text, value)
-  notes[#notes + 1] = {seq, index - 3, kind, text}
+local function note(record, index, kind, text, value)
+  notes[#notes + 1] = {record.seq, index or 0, kind, text or ''}
   values[#notes] = value or false
 end
 
-local function is_permanent(message)
-  for _, sign in ipairs({'WRONGTYPE', 'not an integer', 'float', 'overflow', 'NaN', 'maximum allowed size',
-                         'invalid expire', 'syntax error'}) do
-    if string.find(message, sign, 1, true) then return true end
-  end
-  return false
+local function result()
+  local named = {mark = mark, notes = notes[1] and notes, superseded = superseded, refusal = refusal,
+    question = question, stampFailure = stamp_failure}
+  return {cjson.encode(named), values}
 end
 
--- Returns the record's conflicts, and whether Redis's value wins any. Sets question if the client has to decide.
-local function find_conflicts(record)
-  local found, lost = nil, false
-  for index = 3, #record do
-    local step = record[index]
-    local check = step[2]
-    if check ~= 0 and check ~= 'claim' and check ~= 'needs' then
-      local value = pcall_redis('GET', step[4])
-      if type(value) == 'table' and not is_permanent(value.err) then error(value) end
-      if value and not (step[3] == 'set' and value == step[5]) then
-        if type(value) == 'table' then value = false end
-        local hash = value and redis.sha1hex(value) or 'other'
-        if hash ~= check then
-          local winner = policy
-          if decided then winner = decided[string.format('%.0f:%d:%s', record[1], index - 3, hash)] end
-          if not winner then question = {record[1], index - 3, hash, value}; return nil end
-          found = found or {}
-          found[#found + 1] = {index, value}
-          lost = lost or winner == 'remote'
+-- Every command that the script itself relies on is tried before anything is written.
+local stored, receipts = attempt('GET', header.mark), header.receipts and attempt('GET', header.receipts)
+refusal = failed(stored) or failed(receipts) or failed(attempt('PTTL', scratch)) or nil
+if refusal then return result() end
+if stored then
+  local seq, kept = string.match(stored, '^(%d+) ?(.*)$')
+  mark = tonumber(seq)
+  for _, old in ipairs(kept ~= '' and cjson.decode(kept) or {}) do
+    if old[1] >= records[1].seq then note({seq = old[1]}, old[2], old[3], old[4]) end
+  end
+end
+
+local function write_mark(seq, kept)
+  local text = string.format('%.0f', seq)
+  return failed(attempt('SET', header.mark, kept and text .. ' ' .. cjson.encode(kept) or text, 'PX', '${MARK_TTL}'))
+end
+
+-- How many records to apply although Redis is out of memory: up to the last that frees some.
+local function count_worth_forcing()
+  local count = 0
+  for position, record in ipairs(records) do
+    local only_removes, frees = true, false
+    for _, step in ipairs(record.seq > mark and record.steps or {}) do
+      only_removes = only_removes and step.removes
+      frees = frees or (step.removes and ttl_of(step.key) ~= -2)
+    end
+    if frees or (only_removes and count == position - 1) then count = position end
+  end
+  return count
+end
+
+-- Redis checks its memory only at a script's first write, so once the mark is written no step is refused for that.
+local count = #records
+local hoped = math.max(mark, records[count].seq)
+refusal = failed(attempt('SET', scratch, '', 'XX')) or nil
+if refusal and string.find(refusal, 'OOM') then
+  count = count_worth_forcing()
+  if count == #records then refusal = nil end
+elseif refusal then
+  count = 0
+end
+if count == 0 then return result() end
+local denial = failed(attempt('DEL', scratch)) or failed(attempt('PEXPIRE', scratch, '1')) or write_mark(hoped)
+if denial then
+  refusal = denial
+  return result()
+end
+
+local function has_receipt(number)
+  local offset = number % ${CELLS} * ${CELL_WIDTH}
+  return string.sub(receipts or '', offset + 1, offset + ${CELL_WIDTH}) == string.format('%0${CELL_WIDTH}.0f', number)
+end
+
+local command_denials = {}
+-- Why the user may not run the step's command at all. It is tried on a key of ours, which works on any version.
+local function command_denial(step)
+  local name = step.run[1]
+  if command_denials[name] == nil then
+    local trial = {unpack(step.run)}
+    trial[2] = scratch
+    if step.moves then trial[3] = scratch end
+    if name == 'msetnx' then trial = {name, scratch, ''} end
+    local failure = failed(attempt(unpack(trial))) or ''
+    attempt('DEL', scratch)
+    command_denials[name] = (string.find(failure, 'run th') or string.find(failure, 'nknown .*command')) and failure or false
+  end
+  return command_denials[name]
+end
+
+local function key_denial(step)
+  local check = redis.acl_check_cmd
+  if not check then return failed(attempt('PTTL', step.key)) end
+  return not check(unpack(step.run)) and 'NOPERM The user may not write one of the keys'
+end
+
+-- Other commands replay as these, so the caller's own would not have been refused.
+local STAND_INS = {incrby = true, persist = true}
+
+-- Redis refuses a whole transaction for want of a right, so all of a record's steps are tried before any runs.
+local function find_denial(record)
+  for _, step in ipairs(record.steps) do
+    local text = command_denial(step)
+    if text then return text, STAND_INS[step.run[1]] and step.run[1] end
+    text = key_denial(step)
+    if text then return text end
+  end
+end
+
+local function holds(assumption)
+  local reply, expected = attempt(unpack(assumption.read)), assumption.reply
+  if expected == cjson.null then return reply == false end
+  return reply == expected or (tonumber(expected) ~= nil and tonumber(reply) == tonumber(expected))
+end
+
+-- Marks the steps that rest on a wrong guess. Returns the record's conflicts, and whether Redis's value wins any.
+local function examine(record)
+  local conflicts, lost = nil, false
+  for _, step in ipairs(record.steps) do
+    if step.assumes and ttl_of(step.key) ~= -2 then
+      for _, assumption in ipairs(step.assumes) do step.mistaken = step.mistaken or not holds(assumption) end
+    end
+    if step.was and step.kind == 'replace' then
+      local digest, value = find_conflict(step, record.at)
+      if digest then
+        local id = string.format('%.0f:%d:%s', record.seq, step.index or 0, digest)
+        local winner = header.policy == 'ask' and header.decided[id] or header.policy
+        if winner == 'ask' then
+          question = {id = id, seq = record.seq, index = step.index or 0}
+          values[#notes + 1] = value
+          return
         end
+        conflicts = conflicts or {}
+        conflicts[#conflicts + 1] = {index = step.index, value = value}
+        lost = lost or winner == 'remote'
       end
     end
   end
-  return found, lost
+  return conflicts, lost
 end
 
--- Returns a passing refusal if the record must wait, which it can only do while none of it has been applied.
+-- Returns false if the record has to wait, in which case none of it has been applied.
 local function apply(record)
-  local seq, begun = record[1], false
-  if #record > 3 and redis.acl_check_cmd then
-    for index = 3, #record do
-      if not redis.acl_check_cmd(unpack(record[index], 3)) then return 'NOPERM for ' .. record[index][3] end
-    end
-  end
-  for index = 3, #record do
-    local step = record[index]
-    local guard, check, key = step[1], step[2], step[4]
-    local existed = (guard ~= 0 or check == 'needs') and call('EXISTS', key) == 1
-    if check == 'needs' and not existed then
-      note(seq, index, 'gone', '')
-    elseif guard >= 0 or existed then
-      local reply = pcall_redis(unpack(step, 3))
-      if type(reply) == 'table' and reply.err then
-        if not begun and not is_permanent(reply.err) then return reply.err end
-        note(seq, index, 'refused', reply.err)
-      else
-        begun = true
-        if check == 'claim' and (not reply or reply == 0) then note(seq, index, 'taken', '')
-        elseif not reply and step[3] == 'set' then note(seq, index, 'gone', '') end
-        if guard > 0 and not existed then pcall_redis('PEXPIRE', key, string.format('%.0f', guard)) end
+  local pointless = false
+  for _, step in ipairs(record.steps) do
+    local ran, outcome = true, step.kind == 'deadline' and 'superseded' or 'mistaken'
+    if not step.mistaken then ran, outcome = pcall(APPLY[step.kind], step, stamp_of(step.key), record.at) end
+    if not ran then
+      if not record.steps[2] and STAND_INS[step.run[1]] and command_denial(step) then
+        refusal = 'NOPERM for ' .. step.run[1]
+        return false
       end
+      note(record, step.index, 'refused', failed(outcome) or tostring(outcome))
+    elseif outcome == 'superseded' then
+      pointless = true
+    elseif outcome then
+      note(record, step.index, outcome)
     end
   end
+  if pointless then superseded = superseded + 1 end
+  return true
 end
 
-local function replay()
-  for position = 1, #batch do
-    local record = batch[position]
-    if record[1] > mark then
-      if record[2] == 0 or not has_receipt(record[2]) then
-        local conflicts, lost = find_conflicts(record)
-        if question then return end
-        if not lost then
-          local refusal = apply(record)
-          if refusal then return refusal end
-        end
-        if conflicts then
-          for _, conflict in ipairs(conflicts) do
-            note(record[1], conflict[1], lost and 'lost' or 'won', '', conflict[2])
-          end
-        end
+local function replay(record)
+  if record.sent and has_receipt(record.sent) then return true end
+  local rejection, stand_in = record.rejected, nil
+  if record.steps[2] then rejection, stand_in = find_denial(record) end
+  if stand_in then
+    refusal = 'NOPERM for ' .. stand_in
+    return false
+  elseif rejection then
+    note(record, 0, 'rejected', rejection)
+    return true
+  end
+  local conflicts, lost = examine(record)
+  if question or not (lost or apply(record)) then return false end
+  for _, conflict in ipairs(conflicts or {}) do note(record, conflict.index, lost and 'lost' or 'won', '', conflict.value) end
+  return true
+end
+
+for position = 1, count do
+  local record = records[position]
+  if record.seq > mark then
+    -- A step's own failure is caught in apply, so one that comes here has left the record untouched.
+    local ran, done = pcall(replay, record)
+    if not ran then refusal = failed(done) or tostring(done) end
+    if not (ran and done) then break end
+    mark = record.seq
+  end
+end
+save_stamps()
+if mark ~= hoped or notes[1] then write_mark(mark, notes[1] and notes) end
+return result()
+`);
+
+/** Leaves the stamps of writes that go straight to Redis. It takes records as `REPLAY` does, and runs none. */
+export const STAMP = scriptOf(`
+-- Whatever refuses the write, such as a lack of memory, must refuse its stamp too.
+redis.call('SET', KEYS[#KEYS], '', 'XX')
+${PRELUDE}
+${STAMPS}
+for _, record in ipairs(records) do
+  local at = record.at
+  for _, step in ipairs(record.steps) do
+    local stamp = stamp_of(step.key)
+    if step.kind == 'replace' then
+      note_replacement(stamp, step, at, step.digest)
+      if stamp.born and not step.needs then note_birth(stamp, at) end
+    elseif step.kind == 'deadline' then
+      note_deadline(stamp, step, at, exists(step.key, stamp))
+    else
+      if record.creates then note_birth(stamp, at) end
+      if step.members then
+        each_member(stamp, step, function(id, times) note_member(stamp, id, times, step.members.effect, at) end)
       end
-      mark = record[1]
+      note_change(stamp, step, step.run, at, only_member(step))
     end
   end
 end
-
-local _, stop = pcall(replay)
-if type(stop) == 'table' then stop = stop.err end
-if mark ~= last or #notes > 0 then
-  local text = string.format('%.0f', mark)
-  call('SET', KEYS[1], #notes > 0 and text .. ' ' .. cjson.encode(notes) or text, 'PX', ARGV[2])
-end
-return {mark, question or stop or false, notes, values}
+save_stamps()
+return stamp_failure or false
 `);

@@ -2,6 +2,7 @@ import { describe, expect, it } from 'vitest';
 import { waitFor } from '../../../scripts/cluster/index.js';
 import { record, useServer } from '../../support/clients.js';
 import { redisBehindProxy } from '../../support/networks.js';
+import { markKeys } from '../../support/own-keys.js';
 
 const context = useServer();
 const fallback = { timeout: 300 };
@@ -66,7 +67,7 @@ describe('a write whose reply is lost', () => {
     expect(await server.call('MGET', 'n', 'reset')).toEqual(['3', '6']);
     expect(await server.call('LRANGE', 'list', 0, -1)).toEqual(['a', 'b']);
     await client.close();
-    expect(await server.call('KEYS', '__rcf:*')).toEqual([]);
+    expect(await markKeys(server)).toEqual([]);
   });
 
   it("with inDoubt 'dedupe', is not taken for done because a later one was", async () => {
@@ -123,7 +124,7 @@ describe('a replay whose reply is lost', () => {
     await server.call('CLIENT', 'UNPAUSE');
     await waitFor(async () => (await server.call('GET', 'n')) === '2');
     expect(client.stats().pending.writes).toBe(3);
-    expect(await server.call('PTTL', (await server.call('KEYS', '__rcf:*'))[0])).toBeGreaterThan(0);
+    expect(await server.call('PTTL', (await markKeys(server))[0])).toBeGreaterThan(0);
 
     proxy.resetConnections();
     await mend();

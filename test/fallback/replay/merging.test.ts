@@ -5,6 +5,7 @@ import { waitFor } from '../../../scripts/cluster/index.js';
 import { slot } from '../../../src/index.js';
 import { record, untilState, useServer } from '../../support/clients.js';
 import { redisBehindProxy } from '../../support/networks.js';
+import { dataKeys } from '../../support/own-keys.js';
 
 const context = useServer();
 
@@ -174,7 +175,7 @@ describe('deadlines that pass during the outage', () => {
     await waitFor(async () => (await client.exists('overwritten', 'window', 'fresh')) === 0);
     await waitFor(async () => (await server.call('EXISTS', 'window')) === 0);
     await mend();
-    expect(await server.call('KEYS', '*')).toEqual([]);
+    expect(await dataKeys(server)).toEqual([]);
   });
 
   it('keep a key alive whose deadline was moved in time', async () => {
@@ -202,14 +203,14 @@ describe('deadlines that pass during the outage', () => {
     expect([await server.call('HLEN', 'cart'), await server.call('TTL', 'cart')]).toEqual([2, -1]);
   });
 
-  it('report the extension of a key that Redis has expired meanwhile', async () => {
+  it('report the extension of a key that someone has deleted meanwhile', async () => {
     const { server } = context;
     const { client, cut, mend } = await redisBehindProxy(server);
     const discarded = record(client, 'discarded');
-    await client.set('session', 'Ada', 'PX', 1500);
+    await client.set('session', 'Ada', 'PX', 50_000);
     await cut();
     expect(await client.expire('session', 100)).toBe(1);
-    await waitFor(async () => (await server.call('EXISTS', 'session')) === 0);
+    await server.call('DEL', 'session');
     await mend();
     expect(discarded).toMatchObject([{ key: 'session', reason: 'The key no longer exists in Redis' }]);
     expect(readFileSync(discarded[0].file, 'utf8')).toContain('Ada');
@@ -226,5 +227,5 @@ it('replays commands with more arguments than Lua can pass at once', async () =>
   await client.mset(items.flatMap((item) => [item, item]));
   await mend();
   expect(await server.call('LRANGE', 'list', 0, -1)).toEqual(items);
-  expect(await server.call('DBSIZE')).toBe(20_001);
+  expect(await dataKeys(server)).toHaveLength(20_001);
 });

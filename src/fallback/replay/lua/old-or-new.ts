@@ -1,0 +1,273 @@
+/** A deadline in Redis that is later than the known one by more than this, in µs, is someone's renewal. */
+const RENEWAL_SLACK = 250_000;
+/** Two readings of one deadline differ by less than this, in µs. */
+const SAME_DEADLINE = 1_000_000;
+
+/**
+ * Chooses between an old and a new write. `APPLY[step.kind](step, stamp, at)` makes Redis hold what it would, had the
+ * step arrived at the time `at` when it was made. It returns nothing, `superseded`, `taken` or `gone`, and raises
+ * Redis's error if the write is refused.
+ */
+export const OLD_OR_NEW = `
+local function run(command)
+  local reply = attempt(unpack(command))
+  if failed(reply) then error(reply.err, 0) end
+  return reply
+end
+
+local function ttl_text(deadline)
+  return string.format('%.0f', math.min(math.ceil((deadline - now) / 1000), 2 ^ 53))
+end
+
+local function has_passed(deadline)
+  return deadline and deadline <= now
+end
+
+local function is_superseded(step, stamp, at)
+  if newer(stamp.replacedAt, stamp.replacedBy, at) then return true end
+  -- SET XX would not have run after a delete.
+  return step.run[1] ~= 'del' and newer(stamp.updatedAt, stamp.updatedBy, at)
+end
+
+-- The deadline that was chosen last is the one that counts. Also returns whether it is the step's own choice.
+local function deadline_of(step, stamp, at)
+  local own, set_at = step.ends or math.huge, step.endsSetAt or 0
+  if stamp.lapsed and at < stamp.lapsed and set_at < stamp.lapsedSetAt then return math.min(own, stamp.lapsed) end
+  if newer(stamp.ttlAt, stamp.ttlBy, set_at) and own > stamp.ttlSince and at < (stamp.deadline or math.huge)
+    and (stamp.ttlHeld or stamp.ttlSince > at) then
+    return stamp.deadline
+  end
+  -- Another client's SET took away the deadline that this one had chosen earlier.
+  if step.endsSetAt and newer(stamp.replacedAt, stamp.replacedBy, set_at) then return nil end
+  return step.ends, step.endsSetAt ~= nil
+end
+
+-- A deadline that was only learned may have been renewed without a stamp, so the write counts if that life goes on.
+local function outlives(step, stamp, deadline, chosen)
+  return (step.removes or not chosen) and exists(step.key, stamp) and (stamp.born or 0) < deadline
+end
+
+local function can_redo(stamp, after)
+  return not newer(stamp.droppedAt, stamp.droppedBy, after)
+end
+
+-- Runs other clients' later changes again, on top of a value that has just been put under them.
+local function redo(stamp, after, member)
+  if not stamp.log then return end
+  for _, change in ipairs(stamp.log) do
+    if newer(change[1], change[2], after) and (not member or change[4] == member) then attempt(unpack(change[3])) end
+  end
+end
+
+local function first_change(stamp, after)
+  for _, change in ipairs(stamp.log or {}) do
+    if newer(change[1], change[2], after) then return change[1] end
+  end
+end
+
+-- Deletes the key as of a time, and keeps what was written after it. Returns false if the two cannot be told apart.
+local function delete_as_of(key, stamp, time)
+  local first = first_change(stamp, time)
+  local renewal = first and newer(stamp.ttlAt, stamp.ttlBy, first - 1) and stamp.deadline
+  if has_passed(renewal) then time, renewal = math.max(time, renewal), nil end
+  if newer(stamp.born, stamp.bornBy, time) then return true end
+  if not can_redo(stamp, time) then return false end
+  run({'DEL', key})
+  stamp.exists = false
+  redo(stamp, time)
+  if renewal then attempt('PEXPIRE', key, ttl_text(renewal)) elseif stamp.ttlHeld then stamp.ttlHeld = false end
+  forget_changes(stamp, time)
+  note_birth(stamp, time)
+  return true
+end
+
+-- Whether the stamp accounts for the string that the key holds, given as its SHA-1, or '-' for none.
+local function explains(stamp, digest)
+  if stamp.digest == string.sub(digest, 1, 12) then return true end
+  if digest == '-' then return stamp.lapsed or (stamp.deadline and stamp.deadline <= present()) end
+  if not (stamp.log or stamp.droppedAt) then return false end
+  return first_change(stamp, 0) or newer(stamp.droppedAt, stamp.droppedBy, 0)
+    or newer(stamp.replacedAt, stamp.replacedBy, 0)
+end
+
+-- A write that needs its key has not found it. That is no loss if another client is known to have removed it.
+local function missing(stamp)
+  return (stamp.digest == '-' or stamp.lapsed) and 'superseded' or 'gone'
+end
+
+local APPLY = {}
+
+function APPLY.replace(step, stamp, at)
+  local key, command = step.key, step.run
+  local source = step.moves and stamp_of(command[2])
+  local deadline, chosen = deadline_of(step, stamp, at)
+  local lapsed = has_passed(deadline) and not source and (step.ends or not step.removes)
+  -- A claim that has run out must leave the key's present holder alone.
+  if step.claims and lapsed then return end
+  if step.claims and exists(key, stamp) then return 'taken' end
+  if is_superseded(step, stamp, at) or (source and is_superseded(step, source, at)) then return 'superseded' end
+  if step.needs and not exists(key, stamp) then return not lapsed and missing(stamp) or nil end
+  if step.keepsTtl and lapsed then
+    if not outlives(step, stamp, deadline, chosen) then return end
+    lapsed, deadline = false, nil
+  end
+
+  if lapsed or command[1] == 'del' then
+    if not delete_as_of(key, stamp, lapsed and deadline or at) then return 'superseded' end
+    note_replacement(stamp, step, at, '-')
+    if lapsed then note_lapse(stamp, deadline, chosen and step.endsSetAt or at) end
+    return
+  end
+
+  if not can_redo(stamp, at) then return 'superseded' end
+  local expires_after = deadline and (source or (step.keepsTtl and not exists(key, stamp)))
+  if deadline and not (source or step.keepsTtl) then
+    command[#command + 1] = 'PX'
+    command[#command + 1] = ttl_text(deadline)
+  end
+  if run(command) == 0 then return 'gone' end
+  redo(stamp, at)
+  if expires_after then attempt('PEXPIRE', key, ttl_text(deadline)) end
+  if source then source.exists = false end
+  stamp.exists = false
+  if step.assumes or (stamp.born and not (step.needs or step.keepsTtl)) then note_birth(stamp, at) end
+  note_replacement(stamp, step, at, source and '?' or redis.sha1hex(command[3]))
+end
+
+-- The step's command without the members that a newer write has settled, and the stamps of those that remain.
+local function drop_superseded(step, stamp, at)
+  local members, command = step.members, {unpack(step.run, 1, step.members.first - 1)}
+  local remaining = {}
+  each_member(stamp, step, function(id, times, position)
+    if newer(times[1], times[2], at) then return end
+    if members.effect == 'sets' and newer(times[3], times[4], at) and not can_redo(stamp, at) then return end
+    if members.effect == 'expires' and newer(times[5], times[6], at) then return end
+    for offset = 0, members.size - 1 do command[#command + 1] = step.run[position + offset] end
+    remaining[id] = times
+  end)
+  return command, remaining
+end
+
+function APPLY.change(step, stamp, at)
+  local key, command, remaining = step.key, step.run, nil
+  if is_superseded(step, stamp, at) then return 'superseded' end
+  local deadline, chosen = deadline_of(step, stamp, at)
+  if has_passed(deadline) then
+    if not outlives(step, stamp, deadline, chosen) then
+      if not step.removes and at >= (stamp.lapsed or 0) then
+        stamp.ghost, stamp.dirty = math.min(stamp.ghost or at, at), true
+      end
+      return
+    end
+  end
+  if step.members then
+    command, remaining = drop_superseded(step, stamp, at)
+    if not next(remaining) then return 'superseded' end
+  end
+
+  local existed = exists(key, stamp)
+  local reply = run(command)
+  stamp.exists = false
+  if step.claims and reply == 0 then return 'taken' end
+  if step.needs and reply <= 0 then return 'gone' end
+  if not step.removes then
+    if not existed or newer(stamp.born, stamp.bornBy, at) then note_birth(stamp, at) end
+    if not existed and deadline then attempt('PEXPIRE', key, ttl_text(deadline)) end
+  end
+  if step.ifCreated and tonumber(reply) == tonumber(command[4]) then attempt(unpack(step.ifCreated)) end
+  if remaining then
+    for id, times in pairs(remaining) do
+      local built_on = newer(times[3], times[4], at) or newer(times[5], times[6], at)
+      if built_on and step.members.effect == 'sets' then redo(stamp, at, id) end
+      note_member(stamp, id, times, step.members.effect, at)
+    end
+  end
+  note_change(stamp, step, command, at, only_member(step))
+end
+
+-- A client that has had no outage leaves no stamp, so a deadline that has passed looks for other signs of its writes.
+local function shows_newer_write(step, stamp, at, left)
+  local value = step.was and attempt('GET', step.key)
+  local digest = type(value) == 'string' and redis.sha1hex(value)
+  if digest and digest ~= step.was and not explains(stamp, digest) then return true end
+  local held = left >= 0 and present() + left * 1000
+  if stamp.ttlAt or stamp.replacedAt then
+    if not held and not stamp.deadline then return false end
+    if held and stamp.deadline and math.abs(held - stamp.deadline) < ${SAME_DEADLINE} then return false end
+  end
+  if step.from then return not held or held > step.from + ${RENEWAL_SLACK} end
+  -- A TTL no longer than ours may be the same code's renewal, and sparing the key then costs no more than that.
+  return held and (step.hadNoTtl or held - present() <= step.ends - (step.endsSetAt or at))
+end
+
+local function meets_conditions(step, left)
+  for _, condition in ipairs(step.conditions or {}) do
+    if condition == 'GT' or (condition == 'NX' and left >= 0) or (condition == 'XX' and left < 0) then return false end
+  end
+  return true
+end
+
+function APPLY.deadline(step, stamp, at)
+  local key, set_at = step.key, step.endsSetAt or at
+  if is_superseded(step, stamp, at) or newer(stamp.ttlAt, stamp.ttlBy, set_at) then return 'superseded' end
+  local left = ttl_of(key)
+  -- Whether the key existed when the step was made.
+  local held = (left ~= -2 and not newer(stamp.born, stamp.bornBy, at)) or (stamp.ghost or math.huge) <= at
+
+  if has_passed(step.ends) then
+    if left ~= -2 and held then
+      if not meets_conditions(step, left) then return end
+      if shows_newer_write(step, stamp, at, left) or not delete_as_of(key, stamp, step.ends) then return 'superseded' end
+    end
+    if held then note_lapse(stamp, step.ends, set_at) end
+  elseif left ~= -2 and held then
+    if run(step.run) == 0 and step.conditions then return end
+  elseif left == -2 and step.needs then
+    return missing(stamp)
+  end
+  if not step.conditions or (held and left ~= -2) then note_deadline(stamp, step, at, held) end
+end
+
+function APPLY.restore(step, stamp, at)
+  local key = step.key
+  if newer(stamp.replacedAt, stamp.replacedBy, step.seenAt) or newer(stamp.updatedAt, stamp.updatedBy, step.seenAt) then
+    return
+  end
+  local deadline = deadline_of(step, stamp, at)
+  local left = ttl_of(key)
+  if has_passed(deadline) or left == -1 then return end
+  if left == -2 then
+    -- Unless a deadline accounts for its absence, someone has deleted it.
+    local ended = stamp.deadline and stamp.deadline > at and stamp.deadline or step.from
+    if not ended or ended > present() or not step.rebuild[1] then return end
+    for _, command in ipairs(step.rebuild) do
+      local reply = attempt(unpack(command))
+      -- A part must not pass for the whole.
+      if failed(reply) then attempt('DEL', key) return end
+    end
+    stamp.born, stamp.lapsed, stamp.dirty = false, nil, true
+  elseif newer(stamp.born, stamp.bornBy, at) or now + left * 1000 >= (deadline or math.huge) then
+    return
+  end
+  -- The renewal itself may be many batches away.
+  if deadline then attempt('PEXPIRE', key, ttl_text(deadline)) else attempt('PERSIST', key) end
+end
+
+-- Returns what the key holds and its SHA-1, if someone has changed it in a way that no stamp explains.
+local function find_conflict(step, at)
+  local stamp = stamp_of(step.key)
+  if is_superseded(step, stamp, at) then return end
+  local value = attempt('GET', step.key)
+  local digest = value and (failed(value) and 'other' or redis.sha1hex(value)) or '-'
+  if failed(value) then
+    if not string.find(value.err, 'WRONGTYPE') then return end
+    value = false
+  end
+  if digest == step.was or (step.run[1] == 'set' and value == step.run[3]) then return end
+  if digest == '-' then
+    local writes = step.run[1] == 'set' and not step.needs and not has_passed(step.ends)
+    if not writes or not step.wasUntil or step.wasUntil <= present() then return end
+  end
+  if (step.inDoubt and stamp.replacedBy ~= writer) or not explains(stamp, digest) then return digest, value end
+end
+`;
