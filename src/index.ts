@@ -35,4 +35,5 @@ export type {
   SlotsEvent,
   TopologyEvent,
 } from './fallback/events.js';
+export type { SubscriptionEvent } from './routing/pubsub/gaps.js';
 export type { Shard } from './routing/topology/topology.js';

@@ -256,8 +256,13 @@ export class Lifecycle {
       role: (this.client.options as ClusterOptions).subscriberNodeRole ?? 'all',
       resubscribe: dispatcher.topology.settings.connection.autoResubscribe !== false,
       emit: (event, ...args) => this.#reporter.notify(event, ...args),
+      isHeard: (event) => this.client.listenerCount(event) > 0,
     });
     return companions.subscriptions;
+  }
+
+  get subscribed(): boolean {
+    return [...this.#companions.values()].some(({ subscriptions }) => subscriptions?.size);
   }
 
   get dispatchers(): Dispatcher[] {

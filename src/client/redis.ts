@@ -42,6 +42,12 @@ export class Redis<Mapping extends ReplyMapping = 'legacy'> extends BaseRedis<Ma
     givenOptions.set(lifecycleOf(this), given);
   }
 
+  /** As in ioredis, `'subscriber'` under RESP2 only. Other commands work all the same. */
+  override get mode(): 'normal' | 'subscriber' {
+    const lifecycle = lifecycleOf(this);
+    return lifecycle.subscribed && lifecycle.raw.context.protocol === 2 ? 'subscriber' : 'normal';
+  }
+
   override duplicate<Override extends Partial<RedisOptions> | undefined = undefined>(
     override?: Override,
   ): Redis<MappingAfter<Mapping, Override>> {

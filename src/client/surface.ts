@@ -1,6 +1,7 @@
 import type { EventEmitter } from 'node:events';
 import type { Callback, ChainableCommander, Command, Redis as Ioredis, RedisKey, ScanStream } from 'ioredis';
 import type { FallbackEvents, SlotState } from '../fallback/events.js';
+import type { SubscriptionEvent } from '../routing/pubsub/gaps.js';
 import type { BaseCluster, BaseRedis, Commands, ReplyMapping } from './base-classes.js';
 import type { BindOptions, RedisOptions, ViewOptions } from './options/options.js';
 import type { Health } from './reporting/health.js';
@@ -87,7 +88,13 @@ interface IoredisEvents {
   'node error': [error: Error, address: string];
 }
 
-export type ClientEvents = IoredisEvents & { [Name in keyof FallbackEvents]: [event: FallbackEvents[Name]] };
+interface SubscriptionEvents {
+  subscriptionLost: [event: SubscriptionEvent];
+  subscriptionRestored: [event: SubscriptionEvent];
+}
+
+export type ClientEvents = IoredisEvents &
+  SubscriptionEvents & { [Name in keyof FallbackEvents]: [event: FallbackEvents[Name]] };
 export type AnyListener = Parameters<EventEmitter['on']>[1];
 
 /** The methods of ioredis that both classes replace. */

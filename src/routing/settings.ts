@@ -11,8 +11,6 @@ export interface RoutingSettings extends ConnectionSettings {
   readonly retryDelayOnFailover: number;
   readonly slotsRefreshTimeout: number;
   readonly slotsRefreshInterval: number;
-  /** Ask Redis to say when a key that we read changes. */
-  readonly tracking: boolean;
   /** Find out whether a node that comes back has lost its data. */
   readonly detectRestarts: boolean;
   readonly queuedCommands: number;

@@ -19,7 +19,16 @@ import {
   useCluster,
   useServer,
 } from '../support/clients.js';
-import { failureOf, MASTERS_ONLY, patient, patientCluster, plainRedis, proxied, proxyTo } from '../support/healthy.js';
+import {
+  blockedClients,
+  failureOf,
+  MASTERS_ONLY,
+  patient,
+  patientCluster,
+  plainRedis,
+  proxied,
+  proxyTo,
+} from '../support/healthy.js';
 
 const context = useCluster(MASTERS_ONLY);
 const standalone = useServer({ persistence: false, password: 'p@ss' });
@@ -110,6 +119,26 @@ describe.each([
     });
     onTestFinished(() => Command.setReplyTransformer('strlen', undefined));
     expect(await connect().multi().strlen(A).incr(A).exec()).toEqual([[error], [null, 1]]);
+  });
+
+  it("gives a queued command's callback the error with which Redis refused it", async () => {
+    const seen = [];
+    const note = (error, reply) => seen.push(error?.message ?? reply);
+    const transaction = connect().multi().incr(A, note).set(A, note).get(A, note);
+    await expect(transaction.exec()).rejects.toThrow('EXECABORT');
+    expect(seen).toEqual(['QUEUED', expect.stringContaining('wrong number of arguments'), 'QUEUED']);
+  });
+
+  it("answers under Vitest's fake timers, also when they come before the import", async () => {
+    const before = connect();
+    vi.useFakeTimers({ now: 0 });
+    onTestFinished(() => vi.useRealTimers());
+    vi.resetModules();
+    const [timers, clock] = [await import('../../src/timers.js'), await import('../../src/clock.js')];
+    expect([await before.incr(A), await connect().incr(A)]).toEqual([1, 2]);
+    const start = clock.now();
+    await Promise.all([timers.sleep(5), timers.nextTurn()]);
+    expect([clock.now() > start, clock.wallClock() > 1e12]).toEqual([true, true]);
   });
 
   it('opens nothing while connect is stubbed', async () => {
@@ -361,11 +390,29 @@ describe('Redis', () => {
     expect(await waitFor(() => seen.find((line) => line.startsWith('echo')))).toBe('echo hello');
   });
 
+  it('is in subscriber mode while it has subscriptions under RESP2', async () => {
+    const client = connectServer({ protocol: 2 });
+    await client.subscribe('news');
+    expect(client.mode).toBe('subscriber');
+    await client.unsubscribe();
+    expect(client.mode).toBe('normal');
+  });
+
+  it('honours blockingTimeout, where ioredis has it, and takes no element afterwards', async () => {
+    const client = connectServer({ blockingTimeout: 20 });
+    const known = 'extractBlockingTimeout' in Command.prototype;
+    expect(await client.blpop('list', known ? 0 : 0.02)).toBeNull();
+    await waitFor(async () => (await blockedClients(standalone.server)) === 0);
+    expect([await client.rpush('list', 1), await client.llen('list')]).toEqual([1, 1]);
+  });
+
   it('honours reconnectOnError', async () => {
     let asked = 0;
     const client = connectServer({ reconnectOnError: () => (++asked === 1 ? 2 : false) });
     const id = await client.client('ID');
+    const readyAgain = once(client, 'ready');
     await expect(client.call('nope')).rejects.toThrow('unknown command');
+    await readyAgain;
     expect([asked, (await client.client('ID')) === id]).toEqual([2, false]);
   });
 });

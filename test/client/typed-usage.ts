@@ -4,8 +4,11 @@ import { expectTypeOf } from 'vitest';
 import {
   type BoundHandle,
   bindKeys,
+  type ClientContext,
   Cluster,
+  type NatMap,
   Redis,
+  type Result,
   type Shard,
   type SlotRange,
   splitBySlot,
@@ -18,6 +21,20 @@ const resp3 = new Redis({ replyMapping: 'resp3' });
 export const clusters: ioredis.Cluster[] = [cluster, cluster.duplicate(), cluster.withOptions({ readFrom: 'any' })];
 export const servers: ioredis.Redis[] = [redis, redis.duplicate({ db: 2 }), new Redis(6379, 'localhost'), new Redis()];
 
+export const nodes: Redis[] = cluster.nodes();
+export const monitor: Promise<Redis> = redis.monitor();
+export const natMap: NatMap = { '10.0.0.1:7000': { host: '127.0.0.1', port: 7000 } };
+cluster.on('+node', (node: Redis) => node.ping());
+new Redis.Cluster([7000], { fallback: false, redisOptions: { credentials: async () => ({ password: 'token' }) } });
+
+declare module '../../src/index.js' {
+  interface RedisCommander<Context extends ClientContext> {
+    bump(key: string): Result<number, Context>;
+  }
+}
+
+expectTypeOf(cluster.bump('k')).toEqualTypeOf<Promise<number>>();
+expectTypeOf(redis.health().status).toEqualTypeOf<'healthy' | 'degraded' | 'failing'>();
 expectTypeOf(cluster.get('k')).toEqualTypeOf<Promise<string | null>>();
 expectTypeOf(redis.getJson<number[]>('k')).toEqualTypeOf<Promise<number[] | null>>();
 expectTypeOf(redis.zscore('k', 'm')).toEqualTypeOf<Promise<string | null>>();

@@ -3,6 +3,7 @@ import type { Request } from '../../commands/request.js';
 import { ignore } from '../../commands/request.js';
 import type { Script } from '../../commands/script.js';
 import { type CommandSpec, specOf } from '../../commands/table.js';
+import { queueReplies } from '../../connection/resp/frame.js';
 import { FallbackError, isError } from '../../errors.js';
 import { queueMicrotask } from '../../timers.js';
 import {
@@ -146,9 +147,8 @@ export class Pipeline implements Entrance {
     return new Promise((resolve) => {
       const fill = (index: number, result: Result): void => {
         results[index] = result;
-        const callback = this.#callbacks.size > 0 ? this.#callbacks.get(index) : undefined;
-        // Never straight away: the caller's code must not run in the middle of ours.
-        if (callback) queueMicrotask(() => callback(result[0], result[1]));
+        if (result[0]) blameQueued(requests, results, index, result[0]);
+        if (this.#callbacks.size > 0) this.#callBack(results, index, missing === 1);
         if (--missing === 0) resolve(results);
       };
       if (missing === 0) resolve(results);
@@ -163,6 +163,19 @@ export class Pipeline implements Entrance {
         this[HANDLE].send(request, grouping);
       }
     });
+  }
+
+  /** The callback of a queued command waits for its EXEC, since only then has Redis seen the command. */
+  #callBack(results: Result[], index: number, isLast: boolean): void {
+    if (results[index]?.[1] === 'QUEUED' && !isLast) return;
+    const isExec = this.#requests[index]?.spec.name === 'exec';
+    for (const each of isLast || isExec ? this.#callbacks.keys() : [index]) {
+      const [callback, result] = [this.#callbacks.get(each), results[each]];
+      if (!callback || !result || (each > index && !isLast)) continue;
+      this.#callbacks.delete(each);
+      // Never straight away: the caller's code must not run in the middle of ours.
+      queueMicrotask(() => callback(result[0], result[1]));
+    }
   }
 
   /** Sends each call through the client's `sendCommand`, marked as ioredis marks it. */
@@ -182,6 +195,17 @@ export class Pipeline implements Entrance {
       // A wrapper may answer with a promise of its own, which nobody else would await.
       Promise.resolve(this.#entrance.sendCommand(command)).catch(ignore);
     }
+  }
+}
+
+/** The client answers QUEUED itself. If EXEC shows that Redis refused some commands, they get their errors. */
+function blameQueued(requests: Request[], results: Result[], exec: number, error: Error): void {
+  const replies = queueReplies.get(error);
+  if (!replies) return;
+  const first = requests.findLastIndex(({ spec }, index) => index < exec && spec.name === 'multi') + 1;
+  for (const [place, request] of requests.slice(first, exec).entries()) {
+    const reply = replies[place];
+    if (isError(reply)) results[first + place] = [request.shaper?.error(request, reply) ?? reply];
   }
 }
 
