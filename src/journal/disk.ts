@@ -88,12 +88,18 @@ export async function makeFolder(folder: string, recursive = true): Promise<void
   }
 }
 
+export type Content = Buffer | Iterable<Buffer> | AsyncIterable<Buffer>;
+
 /** Puts a file at `path` whole or not at all, and leaves it open. The caller syncs the folder. */
-export async function installFile(path: string, fill: (fd: number) => Promise<void>): Promise<number> {
+export async function installFile(path: string, content: Content): Promise<number> {
   const temporary = `${path}.${randomBytes(4).toString('hex')}${TEMPORARY_SUFFIX}`;
   const fd = await openFile(temporary, 'wx+');
   try {
-    await fill(fd);
+    let position = 0;
+    for await (const bytes of Buffer.isBuffer(content) ? [content] : content) {
+      await writeAt(fd, position, bytes);
+      position += bytes.length;
+    }
     await syncFile(fd);
     await fs.promises.rename(temporary, path);
     return fd;
@@ -104,8 +110,8 @@ export async function installFile(path: string, fill: (fd: number) => Promise<vo
   }
 }
 
-export async function replaceFile(path: string, bytes: Buffer): Promise<void> {
-  await closeFile(await installFile(path, (fd) => writeAt(fd, 0, bytes)));
+export async function replaceFile(path: string, content: Content): Promise<void> {
+  await closeFile(await installFile(path, content));
   await syncFolder(dirname(path));
 }
 

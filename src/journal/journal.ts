@@ -1,44 +1,51 @@
-import { hostname } from 'node:os';
 import { resolve } from 'node:path';
-import { now } from '../clock.js';
 import type { Bytes } from '../commands/bytes.js';
 import { toError } from '../errors.js';
 import { setTimeout } from '../timers.js';
 import { closedError, ioError, isMissing } from './disk.js';
 import { type Letter, writeLetters } from './format/dead-letters.js';
-import { nameFolder, randomId } from './format/layout.js';
+import { nameFolder, ownerHere, randomId } from './format/layout.js';
 import type { Connection, Draft, JournalRecord } from './format/record.js';
+import { lastRecord, Outline, skimSegments } from './format/skim.js';
 import { Adopter } from './ownership/adoption.js';
+import type { AdoptionTerms } from './ownership/dead-journals.js';
 import { Home } from './ownership/home.js';
-import { finishAll, Serial } from './scheduling.js';
+import { InheritedLists } from './ownership/inherited-lists.js';
+import { deferred, finishAll, Serial } from './scheduling.js';
+import { type BatchLimits, readBatches } from './store/batches.js';
+import { type KeyHistory, withHistory } from './store/key-history.js';
 import { Origin } from './store/origin.js';
-import { type BatchLimits, chooseBatches, Reading, readRecords, recordsOf } from './store/reading.js';
+import { Pending, type PendingStats, slotsOf } from './store/pending.js';
 import { findStranded } from './survey.js';
+import { DiskHealth } from './writing/disk-health.js';
 import { Upkeep } from './writing/upkeep.js';
-import { type Done, type Durability, Writer } from './writing/writer.js';
+import { type Done, type WritePolicy, Writer } from './writing/writer.js';
 
-export interface JournalOptions {
+export interface JournalOptions extends WritePolicy {
   dir: string;
   /** Any text. Journals of different names never mix. */
   name: string;
   /** The startup addresses, stored for the CLI. */
   target: string[];
-  durability: Durability;
-  flushInterval: number;
-  maxQueue: number;
   maxBytes: number;
   /** Hears of what no caller is waiting for: damage, a newer format, a failure in the background. */
   onProblem(error: Error): void;
+  /** Hears when `fault` has changed. */
+  onFault?(): void;
+  /** Sees the newest record of each journal being adopted, before `onRecord` sees the first. */
+  onNewest?(record: JournalRecord): void;
   /** Sees each record of a journal being adopted, in backlog order, before any of them is in the index. */
   onRecord(record: JournalRecord): void;
   /** Whether the value of `record.operations[index]` may be freed. Asked once a deadline in the record has passed. */
   isExpired(record: JournalRecord, index: number): boolean;
-  /** Called by `adopt` in the step in which records enter the index. `open` does not call it. */
+  /** Called in the step in which adopted records enter the index, unless that is before `open` has resolved. */
   onAdopted?(slots: number[]): void;
 }
 
 /** A drop that a crash loses is only replayed again, to no effect, so drops can wait to share an fsync. */
 const DROP_DELAY = 50;
+/** More than this is indexed in the background, so that a start does not wait for it. */
+const MAX_BYTES_READ_AT_OPEN = 1024 * 1024;
 const MIN_SEGMENT_BYTES = 64 * 1024;
 const MAX_SEGMENT_BYTES = 16 * 1024 * 1024;
 
@@ -46,12 +53,14 @@ const MAX_SEGMENT_BYTES = 16 * 1024 * 1024;
 export class Journal {
   readonly id = randomId();
   readonly #options: JournalOptions;
-  readonly #parent: string;
+  /** The folder of the journal's name. */
+  readonly parent: string;
   readonly #segmentBytes: number;
   readonly #home: Home;
   readonly #own: Origin;
-  /** In backlog order, ours last. */
+  readonly #pending: Pending;
   readonly #origins: Origin[];
+  readonly #disk: DiskHealth;
   readonly #writer: Writer;
   readonly #adopter: Adopter;
   readonly #upkeep: Upkeep;
@@ -60,27 +69,39 @@ export class Journal {
   readonly #letterWrites = new Serial();
   readonly #repair = this.#maintenance.coalesce(() => this.#upkeep.repair());
   readonly #sweep = this.#maintenance.coalesce(() => this.#sweepNow());
-  /** Adoptees whose connections have yet to be handed over, and those whose lists go with the next save. */
-  #untaken: Origin[] = [];
-  readonly #taken = new Set<Origin>();
+  readonly #inherited = new InheritedLists();
+  /** Settles when what `open` adopted is in the index, or could not be read. */
+  #reading: Promise<void> | undefined;
+  #unreadable: Error | undefined;
   #dropsQueued = false;
   #backgroundFailing = false;
   #closing: Promise<void> | undefined;
 
   private constructor(options: JournalOptions) {
     const { dir, name, target, durability, flushInterval, maxQueue, maxBytes } = options;
-    const header = { name, target, owner: { pid: process.pid, host: hostname(), startedAt: now() } };
+    const header = { name, target, owner: ownerHere() };
     const segmentBytes = Math.min(Math.max(maxBytes / 64, MIN_SEGMENT_BYTES), MAX_SEGMENT_BYTES);
     const report = (error: Error) => this.#report(error);
     const surroundings = { parent: nameFolder(resolve(dir), name), report };
     this.#options = options;
-    this.#parent = surroundings.parent;
+    this.parent = surroundings.parent;
     this.#segmentBytes = segmentBytes;
-    this.#home = new Home(this.#parent, this.id, header);
+    this.#home = new Home(this.parent, this.id, header);
     this.#own = new Origin(this.id, this.#home.path, header, surroundings);
-    this.#origins = [this.#own];
+    this.#pending = new Pending(this.#own);
+    this.#origins = this.#pending.origins;
+    this.#disk = new DiskHealth(this.#home.path, () => options.onFault?.());
+    const onOutcome = (error?: Error) => this.#disk.note(error);
     const repair = this.#repair;
-    this.#writer = new Writer(this.#own, { durability, flushInterval, maxQueue, segmentBytes, repair, report });
+    this.#writer = new Writer(this.#own, {
+      durability,
+      flushInterval,
+      maxQueue,
+      segmentBytes,
+      repair,
+      report,
+      onOutcome,
+    });
     this.#adopter = new Adopter(this.#own, surroundings);
     this.#upkeep = new Upkeep({
       ...surroundings,
@@ -92,20 +113,46 @@ export class Journal {
     });
   }
 
-  /** Makes this process's journal and adopts every dead one of the name. Rejects with JOURNAL_IO. */
+  /**
+   * Makes this process's journal and adopts every dead one of the name. Of large ones it learns only the slots and the
+   * connections before it resolves; see `whenRead`. Rejects with JOURNAL_IO.
+   */
   static async open(options: JournalOptions): Promise<Journal> {
     const journal = new Journal(options);
     const dir = resolve(options.dir);
     try {
       await journal.#home.establish();
-      await journal.#adopt(0);
-      await journal.#upkeep.removeEmptyAdoptees();
+      await journal.#adoptAtStart();
     } catch (cause) {
       await journal.#release(journal.#isEmpty()).catch(() => {});
       throw ioError('open a journal', dir, cause);
     }
     for (const problem of await findStranded(dir, options.name)) journal.#report(problem);
     return journal;
+  }
+
+  /** Why the folder takes no writes just now, or why adopted ones cannot be read. */
+  get fault(): Error | undefined {
+    return this.#disk.fault ?? this.#unreadable;
+  }
+
+  /** The memory that pending writes take: on the heap until they are written, and outside it in the index. */
+  get memory(): { heap: number; index: number } {
+    return { heap: this.#writer.heapBytes, index: this.#pending.indexBytes };
+  }
+
+  /** Undefined if all is in the index. Until then `hasKey` and `keys` know nothing of the unread slots. Never rejects. */
+  whenRead(): Promise<void> | undefined {
+    return this.#reading;
+  }
+
+  isUnread(slot: number): boolean {
+    return this.#reading !== undefined && this.#pending.unread.slots.has(slot);
+  }
+
+  /** From now on, keeps this policy's promises too. */
+  tighten(policy: WritePolicy): void {
+    this.#writer.tighten(policy);
   }
 
   /**
@@ -122,63 +169,45 @@ export class Journal {
     this.#writer.afterAppends(done);
   }
 
-  hasRoom(bytes: number): boolean {
-    let total = bytes;
-    for (const { backlog } of this.#origins) total += backlog.bytes;
-    return total <= this.#options.maxBytes;
+  hasRoom(bytes: number, maxBytes = this.#options.maxBytes): boolean {
+    return this.#pending.bytes + bytes <= maxBytes;
   }
 
   /** How many records the slot has, unacknowledged ones included. */
   pending(slot: number): number {
-    let count = 0;
-    for (const { backlog } of this.#origins) count += backlog.slots.get(slot)?.length ?? 0;
-    return count;
+    return this.#pending.count(slot);
   }
 
   /** The slots with pending records, in ascending order. */
   slots(): number[] {
-    return slotsOf(this.#origins);
+    return slotsOf(this.#origins, this.#pending.unread.slots.keys());
   }
 
   /** The origins of the slot's pending records, in backlog order. */
   origins(slot: number): string[] {
-    return [...new Set(this.#origins.filter(({ backlog }) => backlog.slots.has(slot)).map(({ id }) => id))];
+    return [...new Set(this.#origins.filter(({ index }) => index.slots.has(slot)).map(({ id }) => id))];
   }
 
   hasKey(key: Bytes): boolean {
-    for (const { backlog } of this.#origins) if (backlog.hasKey(key)) return true;
-    return false;
+    return this.#pending.hasKey(key);
   }
 
   /** Each key that a pending record writes, once. */
-  *keys(): IterableIterator<Bytes> {
-    const visited: Origin[] = [];
-    for (const origin of [...this.#origins]) {
-      for (const key of origin.backlog.keys()) if (!visited.some(({ backlog }) => backlog.hasKey(key))) yield key;
-      visited.push(origin);
-    }
+  keys(): IterableIterator<Bytes> {
+    return this.#pending.keys();
   }
 
-  /** The key's records as of this call, in backlog order. Those before one that replaces its value may be left out. */
-  async readKey(key: Bytes): Promise<JournalRecord[]> {
-    const readings: Reading[] = [];
-    for (const origin of this.#origins.toReversed()) {
-      for (const entry of origin.backlog.history(key)) readings.push(new Reading(origin, entry));
-      if (readings.at(-1)?.entry.replaces) break;
-    }
-    await this.#attempt('read the journal', () => readRecords(readings.reverse()));
-    return recordsOf(readings);
+  /** Lends the key's records as of this call, whatever is dropped or compacted before `use` has finished. */
+  async withHistory<Result>(key: Bytes, use: (history: KeyHistory) => Promise<Result>): Promise<Result> {
+    if (this.#closing) throw closedError();
+    return withHistory(this.#origins, key, use, (cause) => ioError('read the journal', this.#home.path, cause));
   }
 
   /** For each slot in turn, its oldest acknowledged records of one origin. The limits never exclude the first one. */
   async readBatches(slots: number[], limits: BatchLimits): Promise<JournalRecord[][]> {
-    for (;;) {
-      const chosen = chooseBatches(this.#origins, slots, limits, (origin) => this.#lastAcknowledged(origin));
-      await this.#attempt('read the journal', () => readRecords(chosen.flat()));
-      const batches = chosen.map(recordsOf).filter((batch) => batch.length > 0);
-      // If all were damaged they have left the index, and others may be behind them.
-      if (batches.length > 0 || chosen.length === 0) return batches;
-    }
+    if (slots.some((slot) => this.isUnread(slot))) await this.#reading;
+    const lastSeqOf = (origin: Origin) => this.#lastAcknowledged(origin);
+    return this.#attempt('read the journal', () => readBatches(this.#origins, slots, limits, lastSeqOf));
   }
 
   /** Forgets the slot's acknowledged records of that origin up to `throughSeq`. `flush` makes it durable. */
@@ -197,45 +226,52 @@ export class Journal {
 
   /** Durably keeps records that will not be replayed, and returns the file's path. */
   deadLetter(letters: Letter[]): Promise<string> {
-    const { name, target } = this.#options;
-    const write = () => writeLetters(this.#parent, name, target, letters);
+    const write = () => writeLetters(this.parent, this.#options, letters);
     return this.#attempt('keep discarded writes', () => this.#letterWrites.run(write));
   }
 
   /** Replaces the stored list. Later appends are not acknowledged before the attempt has ended. */
   saveConnections(connections: Connection[]): Promise<void> {
-    return this.#attempt('save the list of connections', async () => {
-      const superseded = [...this.#taken];
-      this.#own.connections = connections.map(({ node, id, address }) => ({ node, id, address }));
+    return this.#attempt('save the list of connections', () => {
+      this.#own.connections = connections;
       const saving = this.#repairingOnce(this.#own.saveConnections);
       this.#writer.holdUntil(saving);
-      await saving;
-      for (const origin of superseded) {
-        if (!this.#taken.delete(origin)) continue;
-        origin.connections = [];
-        await origin.saveConnections();
-      }
+      return this.#inherited.replaceBy(saving);
     });
   }
 
   /** The lists of the journals adopted since the last call. They stay on disk until the next `saveConnections`. */
   takeInheritedConnections(): Connection[] {
-    const origins = this.#untaken;
-    this.#untaken = [];
-    for (const origin of origins) this.#taken.add(origin);
-    return origins.flatMap((origin) => origin.connections);
+    return this.#inherited.take();
   }
 
-  /** Adopts the journals that earlier calls have seen dead for `deadFor` ms. Returns the slots that gained records. */
-  async adopt({ deadFor }: { deadFor: number }): Promise<number[]> {
-    if (this.#closing) return [];
-    const announce = (slots: number[]) => this.#options.onAdopted?.(slots);
+  /** Adopts the journals that earlier calls have seen dead for long enough. Returns the slots that gained records. */
+  async adopt(terms: AdoptionTerms): Promise<number[]> {
+    let slots: number[] = [];
+    const read = async (origins: Origin[]): Promise<void> => {
+      await this.#index(origins);
+      this.#inherited.add(origins);
+      this.#pending.add(origins);
+      slots = slotsOf(origins);
+      if (slots.length > 0) this.#options.onAdopted?.(slots);
+    };
     try {
-      return await this.#maintenance.run(async () => (this.#closing ? [] : this.#adopt(deadFor, announce)));
+      await this.#maintenance.run(async () => (this.#closing ? undefined : this.#adopter.adopt(terms, read)));
+      this.#noteUnreadable(undefined);
     } catch (cause) {
-      if (this.#closing) return [];
-      throw ioError('adopt a journal', this.#parent, cause);
+      if (!this.#closing) throw this.#noteUnreadable(cause);
     }
+    return slots;
+  }
+
+  /** Tries whether the folder takes writes, for `fault`. Never rejects. */
+  async probe(): Promise<void> {
+    await this.#maintenance.run(async () => (this.#closing ? undefined : this.#disk.probe()));
+  }
+
+  /** Whether a sweep could find anything to do but put back a deleted folder. */
+  get hasFiles(): boolean {
+    return this.#origins.length > 1 || this.#own.segments.length > 0;
   }
 
   /** Reclaims space and frees expired values. It never rejects: a failure goes to `onProblem`. */
@@ -243,17 +279,8 @@ export class Journal {
     if (!this.#closing) await this.#sweep();
   }
 
-  stats(): { writes: number; bytes: number; oldestAt: number | undefined } {
-    let writes = 0;
-    let bytes = 0;
-    let oldestAt: number | undefined;
-    for (const { backlog } of this.#origins) {
-      writes += backlog.writes;
-      bytes += backlog.bytes;
-      const at = backlog.oldestAt();
-      if (at !== undefined) oldestAt = Math.min(oldestAt ?? at, at);
-    }
-    return { writes, bytes, oldestAt };
+  stats(): PendingStats {
+    return this.#pending.stats();
   }
 
   /** Always releases everything. It rejects with JOURNAL_IO if something is pending and could not be flushed. */
@@ -291,19 +318,61 @@ export class Journal {
     }
   }
 
-  async #adopt(deadFor: number, announce?: (slots: number[]) => void): Promise<number[]> {
-    const adopted = await this.#adopter.adopt(deadFor, (record) => {
-      if (this.#closing) throw closedError();
-      this.#options.onRecord(record);
+  /** Resolves when the slots with pending records are known. */
+  #adoptAtStart(): Promise<void> {
+    return new Promise((resolve, reject) => {
+      const { promise: reading, finish } = deferred();
+      const read = async (origins: Origin[]): Promise<void> => {
+        this.#inherited.add(origins);
+        const size = origins.flatMap(({ segments }) => segments).reduce((total, { size }) => total + size, 0);
+        if (size > MAX_BYTES_READ_AT_OPEN) {
+          for (const { id, segments, drops } of origins) await skimSegments(this.#pending.unread, id, segments, drops);
+          this.#reading = reading;
+          resolve();
+        }
+        await this.#index(origins);
+        this.#pending.add(origins);
+        endReading();
+      };
+      const endReading = (): void => {
+        if (!this.#reading) return;
+        const slots = this.slots();
+        this.#pending.unread = new Outline();
+        this.#reading = undefined;
+        if (!this.#closing) this.#options.onAdopted?.(slots);
+        finish();
+      };
+      const adopting = this.#maintenance.run(async () => {
+        await this.#adopter.adopt({ deadFor: 0 }, read);
+        await this.#upkeep.removeEmptyAdoptees();
+      });
+      adopting.then(resolve, (cause) => {
+        // The next `adopt` reads them again.
+        if (this.#reading && !this.#closing) this.#noteUnreadable(cause);
+        if (!this.#closing) endReading();
+        finish();
+        reject(cause);
+      });
     });
-    for (const origin of adopted) {
-      for (const twin of this.#origins) if (twin.id === origin.id) origin.dropSharedWith(twin);
-      this.#origins.splice(-1, 0, origin);
-      if (origin.connections.length > 0) this.#untaken.push(origin);
+  }
+
+  async #index(origins: Origin[]): Promise<void> {
+    for (const origin of origins) {
+      const newest = await lastRecord(origin.segments);
+      if (newest) this.#options.onNewest?.(newest);
+      await origin.load((record) => {
+        if (this.#closing) throw closedError();
+        this.#options.onRecord(record);
+      });
     }
-    const slots = slotsOf(adopted);
-    if (slots.length > 0) announce?.(slots);
-    return slots;
+  }
+
+  #noteUnreadable(cause: unknown): Error | undefined {
+    const error = cause === undefined ? undefined : ioError('adopt a journal', this.parent, cause);
+    if (error === this.#unreadable) return error;
+    this.#unreadable = error;
+    this.#options.onFault?.();
+    return error;
   }
 
   #lastAcknowledged(origin: Origin): number {
@@ -315,7 +384,7 @@ export class Journal {
   }
 
   #saveDrops(): Promise<void> {
-    return this.#repairingOnce(() => finishAll(this.#origins.map(({ marks }) => marks.save())));
+    return this.#repairingOnce(() => finishAll(this.#origins.map(({ drops }) => drops.save())));
   }
 
   #saveDropsSoon(): void {
@@ -324,7 +393,7 @@ export class Journal {
     const timer = setTimeout(() => {
       this.#dropsQueued = false;
       if (this.#closing) return;
-      this.#saveDrops().catch((cause) => this.#reportBackground('save drop marks', cause));
+      this.#saveDrops().catch((cause) => this.#reportBackground('save the drops', cause));
       // Writes that come and go fast must not fill the disk between two sweeps.
       const waste = this.#origins.reduce((total, origin) => total + origin.wastedBytes, 0);
       if (waste > this.#options.maxBytes + this.#segmentBytes) void this.#sweep();
@@ -375,8 +444,4 @@ export class Journal {
       process.emitWarning(toError(thrown));
     }
   }
-}
-
-function slotsOf(origins: Origin[]): number[] {
-  return [...new Set(origins.flatMap(({ backlog }) => [...backlog.slots.keys()]))].sort((left, right) => left - right);
 }

@@ -29,3 +29,12 @@ export class Serial {
 export async function finishAll(tasks: (Promise<unknown> | undefined)[]): Promise<void> {
   for (const result of await Promise.allSettled(tasks)) if (result.status === 'rejected') throw result.reason;
 }
+
+/** A promise together with the function that resolves it. */
+export function deferred(): { promise: Promise<void>; finish(): void } {
+  let finish = (): void => {};
+  const promise = new Promise<void>((resolve) => {
+    finish = resolve;
+  });
+  return { promise, finish };
+}

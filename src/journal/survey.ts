@@ -1,10 +1,10 @@
-import { resolve } from 'node:path';
 import { FallbackError } from '../errors.js';
 import { exists, ioError } from './disk.js';
 import { type DeadLetter, type LetterId, readLetters, removeLetters } from './format/dead-letters.js';
-import { Marks } from './format/drops.js';
+import { Drops } from './format/drops.js';
 import {
   describeFamily,
+  foldersOf,
   idOf,
   type JournalFolder,
   listJournalPaths,
@@ -21,14 +21,14 @@ import { isOwnerAlive } from './ownership/listener.js';
 
 export type { DeadLetter, LetterId, Owner };
 
-export interface Pending {
+export interface PendingWrites {
   writes: number;
   bytes: number;
   oldestAt: number | undefined;
 }
 
 /** A journal together with those that it has adopted. */
-export interface JournalSummary extends Pending {
+export interface JournalSummary extends PendingWrites {
   path: string;
   id: string;
   /** Undefined, like `owner`, when the header cannot be read. */
@@ -43,24 +43,30 @@ export interface JournalSummary extends Pending {
   adopted: string[];
   corruptLines: number;
   /** In ascending order of slot. */
-  slots: (Pending & { slot: number })[];
+  slots: (PendingWrites & { slot: number })[];
 }
 
-async function* scanFamily(family: JournalFolder[]): AsyncGenerator<Finding[]> {
+async function* scanFamily(
+  family: JournalFolder[],
+  onCorrupt = (_lines: number): void => {},
+): AsyncGenerator<Finding[]> {
   for (const { id, path } of family) {
     const files = await openSegmentFiles(path);
     try {
-      // Read after the segments are open, so that the marks are at least as new as the records.
-      const marks = new Marks(path);
-      yield (await marks.load()).map((line) => ({ record: undefined, line }));
-      for await (const { findings } of scanSegments(id, files, marks)) yield findings;
+      // Read after the segments are open, so that the drops are at least as new as the records.
+      const drops = new Drops(path);
+      onCorrupt(await drops.load());
+      for await (const { findings } of scanSegments(id, files, drops)) {
+        onCorrupt(findings.filter(({ record, line }) => !record && !line.continued).length);
+        yield findings;
+      }
     } finally {
       await closeSegmentFiles(files);
     }
   }
 }
 
-function count(pending: Pending, record: JournalRecord, bytes: number): void {
+function count(pending: PendingWrites, record: JournalRecord, bytes: number): void {
   pending.writes++;
   pending.bytes += bytes;
   pending.oldestAt = Math.min(pending.oldestAt ?? record.at, record.at);
@@ -86,25 +92,21 @@ async function summarize(path: string): Promise<JournalSummary> {
     corruptLines: 0,
     slots: [],
   };
-  const slots = new Map<number, Pending & { slot: number }>();
-  for await (const findings of scanFamily(summary.readable ? family : [])) {
+  const slots = new Map<number, PendingWrites & { slot: number }>();
+  const onCorrupt = (lines: number): void => {
+    summary.corruptLines += lines;
+  };
+  for await (const findings of scanFamily(summary.readable ? family : [], onCorrupt)) {
     for (const { record, line } of findings) {
-      if (!record) {
-        summary.corruptLines++;
-        continue;
-      }
+      if (!record) continue;
       const pending = slots.get(record.slot) ?? { slot: record.slot, writes: 0, bytes: 0, oldestAt: undefined };
       slots.set(record.slot, pending);
-      count(pending, record, line.bytes.length);
-      count(summary, record, line.bytes.length);
+      count(pending, record, line.bytes.length + 1);
+      count(summary, record, line.bytes.length + 1);
     }
   }
   summary.slots = [...slots.values()].sort((left, right) => left.slot - right.slot);
   return summary;
-}
-
-async function foldersOf(dir: string, name: string | undefined): Promise<string[]> {
-  return name === undefined ? listNameFolders(resolve(dir)) : [nameFolder(resolve(dir), name)];
 }
 
 /** Every journal under `dir`, or those of one name: name by name, oldest first. A missing `dir` has none. */
@@ -130,10 +132,15 @@ export async function* pendingRecords(path: string): AsyncGenerator<JournalRecor
 }
 
 /** The dead letters under `dir`, or those of one name: name by name, in the order in which they were discarded. */
+export async function* deadLetters(dir: string, name?: string): AsyncGenerator<DeadLetter> {
+  for (const folder of await foldersOf(dir, name)) yield* readLetters(folder);
+}
+
+/** The same, all at once. */
 export async function listDeadLetters(dir: string, name?: string): Promise<DeadLetter[]> {
-  const letters: DeadLetter[][] = [];
-  for (const folder of await foldersOf(dir, name)) letters.push(await readLetters(folder));
-  return letters.flat();
+  const letters: DeadLetter[] = [];
+  for await (const letter of deadLetters(dir, name)) letters.push(letter);
+  return letters;
 }
 
 /** Removes the letters of these records, and returns how many it found. Nothing else in this file writes. */

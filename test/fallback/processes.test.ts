@@ -32,7 +32,7 @@ describe('an app on a cluster', () => {
     expect(await master.call('MGET', `${A}n`, `${A}k`)).toEqual(['150', 'newer']);
     await second.call('finish');
     expect(await second.exited).toBe(0);
-    expect(readdirSync(dir, { recursive: true })).toHaveLength(1);
+    expect(readdirSync(dir, { recursive: true }).filter((path) => path.includes('journal-'))).toEqual([]);
   });
 
   it('closes within bounds while every node is frozen, leaves nothing open, and loses nothing', async () => {

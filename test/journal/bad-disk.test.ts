@@ -147,7 +147,7 @@ test('an adoption that fails halfway is finished by the next', async () => {
   const scene = createScene();
   const journal = await scene.open();
   await scene.leave(set('a', ''));
-  const mend = breakDisk('EIO', 'fstat');
+  const mend = breakDisk('EIO', 'fsync');
   await expect(journal.adopt({ deadFor: 0 })).rejects.toMatchObject({ code: 'JOURNAL_IO' });
   mend();
   expect(await journal.adopt({ deadFor: 0 })).toEqual([1]);

@@ -57,6 +57,7 @@ const roles = {
     say('ready');
     await once(process.stdin, 'data');
     const journal = await open();
+    await journal.whenRead();
     say(journal.origins(1));
     stay();
   },

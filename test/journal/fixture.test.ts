@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { toBytes } from '../../src/commands/bytes.js';
 import { listDeadLetters } from '../../src/journal/survey.js';
-import { createScene } from './scene.js';
+import { createScene, readKey } from './scene.js';
 
 // These files stand for journals on users' disks. They are never regenerated: a new format gets a new fixture.
 const FIXTURE = join(__dirname, '../fixtures/journal-format-1');
@@ -47,7 +47,7 @@ test('a journal of format 1 opens with all that it holds', async () => {
     }),
   ]);
   expect(journal.slots()).toEqual([1354, 1388, 3383, 5474, 6680, 16025]);
-  expect(await journal.readKey('order')).toEqual([records[0], records[2]]);
+  expect(await readKey(journal, 'order')).toEqual([records[0], records[2]]);
   expect(journal.takeInheritedConnections()).toEqual([{ node: '127.0.0.1:1', id: '7', address: '127.0.0.1:1' }]);
   expect(await listDeadLetters(scene.dir)).toMatchObject([
     { record: own(9, 2903, [operation('lpush', 'refused', ['letter'])]), reason: expect.stringMatching(/^WRONGTYPE/) },

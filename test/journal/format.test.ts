@@ -55,7 +55,7 @@ test('text stays readable', async () => {
   expect(scene.text()).toContain('"key":"città","args":["東京 \\"x\\"\\n"]');
 });
 
-test.each([1, 2, 40])('a last record that lacks its final %i bytes is dropped quietly', async (missing) => {
+test.each([2, 40, 130])('a last record that lacks its final %i bytes is dropped quietly', async (missing) => {
   const scene = createScene();
   await scene.leave(set('a', ''), set('b', ''));
   edit(scene.segments()[0], (text) => text.slice(0, -missing));
@@ -96,8 +96,8 @@ test('a journal whose header is corrupt keeps its records', async () => {
 });
 
 test.each([
-  [/journal.jsonl/, '{"format":2,"framing":"unknown"}\n'],
-  [/segment/, encodeLines(['"type":"segment","format":2}'])],
+  [/journal.jsonl/, '{"format":3,"framing":"unknown"}\n'],
+  [/segment/, encodeLines(['"type":"segment","format":3}'])],
 ])('a newer format in %s is reported once and left untouched', async (file, content) => {
   const scene = createScene();
   const id = await scene.leave(set('a', ''));
@@ -109,9 +109,9 @@ test.each([
   await journal.sweep();
   await journal.close();
   expect(files()).toEqual(before);
-  expect(scene.problems.map(({ message }) => message)).toEqual([expect.stringContaining('format 2')]);
+  expect(scene.problems.map(({ message }) => message)).toEqual([expect.stringContaining('format 3')]);
   const [summary] = await listJournals(scene.dir);
-  expect(summary).toMatchObject({ format: 2, readable: false, writes: 0 });
+  expect(summary).toMatchObject({ format: 3, readable: false, writes: 0 });
   await expect(pendingRecords(summary.path).next()).rejects.toMatchObject({ code: 'JOURNAL_IO' });
 });
 

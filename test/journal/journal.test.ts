@@ -1,6 +1,6 @@
 import fs from 'node:fs';
 import { describe, expect, test, vi } from 'vitest';
-import { ALL, append, createScene, drain, keysIn, set, tryAppend } from './scene.js';
+import { ALL, append, createScene, drain, keysIn, readKey, set, tryAppend } from './scene.js';
 
 const connection = (id) => ({ node: '127.0.0.1:1', id, address: '127.0.0.1:2' });
 const push = (key, value) => ({ slot: 1, at: 5, operations: [{ name: 'rpush', key, args: [value] }] });
@@ -14,7 +14,7 @@ describe.each(['fsync', 'write', 'batch'])('in %s mode', (durability) => {
     journal.afterAppends(() => calls.push('after a'));
     journal.append(set('b', '2'), () => calls.push('b'));
     expect([calls, journal.pending(1), journal.hasKey('b'), journal.hasKey('c')]).toEqual([[], 2, true, false]);
-    const [unacknowledged, batches] = await Promise.all([journal.readKey('a'), journal.readBatches([1], ALL)]);
+    const [unacknowledged, batches] = await Promise.all([readKey(journal, 'a'), journal.readBatches([1], ALL)]);
     expect(unacknowledged).toEqual([{ ...set('a', '1'), origin: journal.id, seq: 1 }]);
     expect(batches).toEqual([]);
     await new Promise((resolve) => journal.afterAppends(resolve));
@@ -87,7 +87,7 @@ test('a key is read as it was at the call, though it is dropped and its file del
   const journal = await scene.open({ maxBytes: 2 ** 22 });
   const values = Array.from({ length: 20_000 }, (_, index) => String(index));
   await append(journal, ...values.map((value) => push('list', value)));
-  const reading = journal.readKey('list');
+  const reading = readKey(journal, 'list');
   journal.drop(1, journal.id, 20_000);
   await journal.sweep();
   expect((await reading).map((record) => record.operations[0].args[0])).toEqual(values);
@@ -100,8 +100,8 @@ test('reading a key starts at the last record that replaces it, and covers every
   const journal = await scene.open();
   const msetnx = { slot: 1, at: 1, operations: [{ name: 'msetnx', key: 'b', args: ['1', 'c', '2'] }] };
   await append(journal, push('a', '1'), set('a', '2'), push('a', '3'), msetnx);
-  expect((await journal.readKey('a')).map(({ seq }) => seq)).toEqual([2, 3]);
-  expect(keysIn(await journal.readKey('c'))).toEqual(['c', 'b']);
+  expect((await readKey(journal, 'a')).map(({ seq }) => seq)).toEqual([2, 3]);
+  expect(keysIn(await readKey(journal, 'c'))).toEqual(['c', 'b']);
   expect([...journal.keys()].sort()).toEqual(['a', 'b', 'c']);
 });
 
@@ -141,7 +141,7 @@ test('a binary value of 64 MiB survives a reopening', async () => {
   const journal = await scene.open();
   await append(journal, set('big', value));
   await journal.close();
-  const [record] = await (await scene.open()).readKey('big');
+  const [record] = await readKey(await scene.open(), 'big');
   expect(record.operations[0].args[0] === value).toBe(true);
 });
 

@@ -23,6 +23,14 @@ export async function append(journal, ...drafts) {
   if (error) throw error;
 }
 
+export function readKey(journal, key) {
+  return journal.withHistory(key, async ({ chunks }) => {
+    const all = [];
+    for await (const records of chunks()) all.push(...records);
+    return all;
+  });
+}
+
 export function keysIn(records) {
   return records.map((record) => record.operations[0].key);
 }
@@ -86,6 +94,7 @@ export function createScene(subfolder = 'journals') {
       ...options,
     });
     endings.push(() => journal.close());
+    await journal.whenRead();
     return journal;
   }
 

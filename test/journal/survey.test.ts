@@ -19,7 +19,7 @@ test('a survey describes live and dead journals of every name, and changes nothi
   const before = files();
   const [dead, live] = await listJournals(scene.dir);
   expect(dead).toMatchObject({ name: 'größe', target: ['127.0.0.1:2'], alive: false, writes: 1 });
-  expect(live).toMatchObject({ ...journal.stats(), id: journal.id, alive: true, format: 1, adopted: [adopted] });
+  expect(live).toMatchObject({ ...journal.stats(), id: journal.id, alive: true, format: 2, adopted: [adopted] });
   expect(live.owner).toMatchObject({ pid: process.pid, host: hostname() });
   expect(live.slots).toMatchObject([
     { slot: 1, writes: 1 },

@@ -2,7 +2,7 @@ import fs from 'node:fs';
 import fc from 'fast-check';
 import { expect, test, vi } from 'vitest';
 import { listJournals } from '../../src/journal/survey.js';
-import { ALL, append, createScene, drain, keysIn, set } from './scene.js';
+import { ALL, append, createScene, drain, keysIn, readKey, set } from './scene.js';
 
 const filler = 'x'.repeat(5000);
 
@@ -173,7 +173,7 @@ test.each(['fsync', 'write', 'batch'])('any mix of steps in %s mode agrees with 
       expect(journal.stats()).toMatchObject({ writes: model.length, oldestAt: model[0]?.at });
       expect([...journal.keys()].sort()).toEqual([...new Set(keysIn(model))].sort());
       const last = model.at(-1);
-      if (last) expect(outline((await journal.readKey(last.operations[0].key)).at(-1))).toEqual(outline(last));
+      if (last) expect(outline((await readKey(journal, last.operations[0].key)).at(-1))).toEqual(outline(last));
     }
     for (const slot of [0, 1, 2, 3]) {
       expect((await drain(journal, slot)).map(outline)).toEqual(model.filter((it) => it.slot === slot).map(outline));

@@ -1,24 +1,38 @@
 import { now, wallClockShift } from '../../clock.js';
 import type { Bytes } from '../../commands/bytes.js';
-import { replacesValue } from '../../commands/operation.js';
-import { formatAddress } from '../../connection/settings.js';
+import { keysOf } from '../../commands/operation.js';
+import { describeTarget } from '../../connection/settings.js';
 import { FallbackError, toError } from '../../errors.js';
 import type { Draft, JournalRecord } from '../../journal/format/record.js';
-import { Journal } from '../../journal/journal.js';
+import type { Journal } from '../../journal/journal.js';
+import type { KeyHistory } from '../../journal/store/key-history.js';
+import { applyOperation } from '../../local/commands/table.js';
+import { Entry } from '../../local/entry.js';
 import type { Memory } from '../../local/memory.js';
 import type { Topology } from '../../routing/topology/topology.js';
 import type { FallbackSettings } from '../settings.js';
-import { Lifetimes } from './lifetimes.js';
+import { FirstContact } from './first-contact.js';
+import type { Lifetimes } from './lifetimes.js';
+import { Room } from './room.js';
+import { type SharedJournal, SharedJournals, type Sharer } from './shared-journal.js';
 
-export interface KeyHistory {
-  origins: string[];
-  replaced: boolean;
-  chunks(): AsyncIterable<JournalRecord[]>;
+export type { KeyHistory };
+
+const DISK_PROBLEM = 'journal folder';
+const ROOM_PROBLEM = 'journal full';
+const NO_HISTORY: KeyHistory = { origins: [], replaced: false, chunks: async function* () {} };
+
+const journals = new SharedJournals<Backlog>();
+
+function keysIn({ operations }: Draft): Bytes[] {
+  return operations.flatMap(keysOf);
 }
 
-/** The pending writes as the dispatcher sees them: the journal, on this process's clock, and safe to use before it opens. */
-export class Backlog {
-  readonly lifetimes = new Lifetimes();
+/**
+ * The pending writes as one client sees them: on this process's clock, and safe to use before the journal opens. Its
+ * twins, the process's other clients with the same folder and name, see the same ones.
+ */
+export class Backlog implements Sharer {
   journal: Journal | undefined;
   /** Why the journal is not open. */
   failure: Error | undefined;
@@ -27,96 +41,156 @@ export class Backlog {
   failedAppends = 0;
   /** How far the system's time had been moved at the last `stamp`. */
   shift = 0;
+  readonly reconcile: (slots: number[]) => void;
+  /** A twin has changed the key's pending writes. */
+  onStale: (key: Bytes) => void = (key) => this.#memory.forget(key);
 
   readonly #settings: FallbackSettings;
   readonly #topology: Topology;
-  readonly #onAdopted: (slots: number[]) => void;
-  /** By origin: our own clock's shift when we adopted it. */
-  readonly #shifts = new Map<string, number>();
-  #connectionsSaved: Promise<void> = Promise.resolve();
-  #lastAt = 0;
+  readonly #memory: Memory;
+  readonly #shared: SharedJournal<Backlog>;
+  readonly #room: Room;
+  #contact: FirstContact | undefined;
+  /** The size of the last write that found no room, until one like it would. */
+  #refusedBytes: number | undefined;
 
-  constructor(settings: FallbackSettings, topology: Topology, onAdopted: (slots: number[]) => void, _memory?: Memory) {
+  /** `reconcile` hears of slots whose backlog has changed other than by this client's own writes and replay. */
+  constructor(settings: FallbackSettings, topology: Topology, reconcile: (slots: number[]) => void, memory: Memory) {
     this.#settings = settings;
     this.#topology = topology;
-    this.#onAdopted = onAdopted;
+    this.#memory = memory;
+    this.reconcile = reconcile;
+    this.#room = new Room(settings.maxBytes);
+    this.#shared = journals.join(this, settings);
+  }
+
+  get lifetimes(): Lifetimes {
+    return this.#shared.lifetimes;
   }
 
   /** Never rejects: without a journal the healthy slots still work. */
   async open(): Promise<void> {
     const topology = this.#topology;
+    const target = describeTarget(topology.settings);
     try {
-      this.journal = await Journal.open({
-        ...this.#settings,
-        target: topology.settings.seeds.map(formatAddress),
-        onProblem: (error) => topology.report('journal', error),
-        onRecord: (record) => this.lifetimes.note(this.#onOurClock(record)),
-        isExpired: (record, index) => this.lifetimes.deadlineOf(this.#onOurClock(record), index) < now(),
-        onAdopted: (slots) => this.#adopted(slots),
-      });
+      const journal = await this.#shared.open(this.#settings, target);
+      const contact = await FirstContact.watch(journal.parent, target, topology);
+      this.journal = journal;
+      this.failure = undefined;
+      this.#contact = contact;
+      this.#shared.fences?.add(topology, () => contact.review());
+      this.onAdopted(journal.slots());
     } catch (error) {
       this.failure = toError(error);
-      return;
     }
-    this.failure = undefined;
-    topology.fences.onChange = () => this.#saveConnections();
-    this.#adopted(this.journal.slots());
+    this.onFault();
   }
 
-  #adopted(slots: number[]): void {
+  /** Called about once a second. */
+  async keepUp(resyncing: boolean): Promise<void> {
+    if (!this.journal) await this.open();
+    this.#contact?.review();
+    this.#reviewRoom();
+    await this.#shared.keepUp(resyncing);
+  }
+
+  onAdopted(slots: number[]): void {
     this.generation++;
-    this.#inheritConnections();
-    this.#onAdopted(slots);
+    this.reconcile(slots);
   }
 
-  #inheritConnections(): void {
-    const inherited = this.journal?.takeInheritedConnections() ?? [];
-    if (inherited.length > 0) this.#topology.inheritFences(inherited);
+  onFault(): void {
+    const fault = this.failure ?? this.journal?.fault;
+    if (fault) this.#topology.problems.raise(DISK_PROBLEM, fault);
+    else this.#topology.problems.clear(DISK_PROBLEM);
   }
 
-  /** Takes over the journals that have been seen dead for so long. */
-  async adopt(deadFor: number): Promise<void> {
-    await this.journal?.adopt({ deadFor });
-    this.#inheritConnections();
+  report(error: Error): void {
+    this.#topology.report('journal', error);
+  }
+
+  canReach(slot: number): boolean {
+    return this.#topology.owners[slot]?.usable ?? false;
+  }
+
+  get patience(): number {
+    return 2 * this.#topology.settings.checkInterval;
   }
 
   /** If this process dies, whoever adopts the journal must fence every connection that it had. */
-  #saveConnections(): void {
-    const { open, abandoned } = this.#topology.fences;
-    this.#connectionsSaved = (this.journal as Journal)
-      .saveConnections([...open, ...abandoned])
-      .catch((error) => this.#topology.report('journal', error));
-  }
-
-  connectionsSaved(): Promise<void> {
-    return this.#connectionsSaved;
+  async connectionsSaved(): Promise<void> {
+    await this.#shared.fences?.saved;
   }
 
   /** The time for a new record. No two are equal, so that they also give the order. */
   stamp(): number {
+    const shared = this.#shared;
     const time = now();
     this.shift = wallClockShift(time);
-    this.#lastAt = Math.max(Math.round(time * 1000), this.#lastAt + 1);
-    return this.#lastAt / 1000;
+    shared.lastAt = Math.max(Math.round(time * 1000), shared.lastAt + 1);
+    return shared.lastAt / 1000;
   }
 
   /** Throws unless a write of this size can be journaled. */
   requireRoom(bytes: number, slot: number): void {
     if (!this.journal) throw this.failure;
-    if (this.journal.hasRoom(bytes)) return;
-    const message =
-      `The journal has reached its limit of ${this.#settings.maxBytes} bytes, so a write to slot ${slot} cannot be ` +
-      'kept. Bring its master back, or raise fallback.maxBytes.';
-    throw new FallbackError('JOURNAL_FULL', message, { slot, node: this.#topology.owners[slot]?.address });
+    const shortage = this.#room.shortage(this.journal, bytes);
+    if (!shortage) return;
+    const message = `${shortage.what}, so a write to slot ${slot} cannot be kept. ${shortage.advice}`;
+    const error = new FallbackError('JOURNAL_FULL', message, { slot, node: this.#topology.owners[slot]?.address });
+    this.#refusedBytes = bytes;
+    this.#topology.problems.raise(ROOM_PROBLEM, error);
+    throw error;
+  }
+
+  #reviewRoom(): void {
+    if (this.#refusedBytes === undefined || !this.journal) return;
+    // A write that is too large even for an empty journal does not make it full.
+    if (this.#room.shortage(this.journal, Math.min(this.#refusedBytes, this.#settings.maxBytes / 2))) return;
+    this.#refusedBytes = undefined;
+    this.#topology.problems.clear(ROOM_PROBLEM);
   }
 
   append(draft: Draft, done: (error?: Error) => void): void {
+    const journal = this.journal as Journal;
+    const { clients, turns, lifetimes } = this.#shared;
+    const { slot } = draft;
     if (this.shift !== 0) draft.shift = this.shift;
-    (this.journal as Journal).append(draft, (error) => {
-      if (error) this.failedAppends++;
-      else this.lifetimes.note(draft);
+    if (clients.size > 1) for (const twin of this.#twins()) twin.#follow(draft);
+    turns.wrote(this, slot);
+    journal.append(draft, (error) => {
+      if (error) this.#rejected(draft);
+      else lifetimes.note(draft);
       done(error);
     });
+    if (clients.size > 1 && journal.pending(slot) === 1) for (const twin of this.#twins()) twin.reconcile([slot]);
+  }
+
+  #twins(): Backlog[] {
+    return [...this.#shared.clients].filter((client) => client !== this);
+  }
+
+  /** Brings memory in step with a twin's write. Rereading a key instead would cost its whole history at each turn. */
+  #follow(draft: Draft): void {
+    const current = new Map<Bytes, Entry>();
+    for (const key of keysIn(draft)) {
+      const entry = this.#memory.peek(key);
+      if (entry?.generation === this.generation && this.hasKey(key)) current.set(key, entry);
+      else this.onStale(key);
+    }
+    const entryOf = (key: Bytes): Entry => current.get(key) ?? new Entry(key);
+    for (const operation of draft.operations) {
+      if (keysOf(operation).some((key) => current.has(key))) applyOperation(operation, draft.at, entryOf);
+    }
+    for (const entry of current.values()) this.#memory.put(entry);
+  }
+
+  #rejected(draft: Draft): void {
+    for (const client of this.#shared.clients) client.failedAppends++;
+    for (const twin of this.#twins()) {
+      for (const key of keysIn(draft)) twin.onStale(key);
+      twin.reconcile([draft.slot]);
+    }
   }
 
   pending(slot: number): number {
@@ -127,84 +201,80 @@ export class Backlog {
     return this.journal?.hasKey(key) ?? false;
   }
 
-  async readKey(key: Bytes): Promise<JournalRecord[]> {
-    const records = (await this.journal?.readKey(key)) ?? [];
-    return records.map((record) => this.#onOurClock(record));
+  /** Resolves when `hasKey` and the journal's `keys` know of every slot. */
+  async whenRead(): Promise<void> {
+    await this.journal?.whenRead();
   }
 
-  /** Lends the key's records as they are at this call. */
-  async withHistory<Result>(key: Bytes, use: (history: KeyHistory) => Promise<Result>): Promise<Result> {
-    const records = await this.readKey(key);
-    const replaced = records[0]?.operations.some((step) => step.key === key && replacesValue(step)) ?? false;
-    async function* chunks() {
-      if (records.length > 0) yield records;
-    }
-    return use({ origins: [...new Set(records.map(({ origin }) => origin))], replaced, chunks });
-  }
-
-  /** Resolves when `hasKey` and `keys` know of every slot. */
-  async whenRead(): Promise<void> {}
-
-  /** True if the slot's requests cannot be served just now. `resume` is then called when they may try again. */
-  mustWait(_slot: number, _resume: () => void): boolean {
-    return false;
-  }
-
-  /** Keeps other clients of this journal off the slot until the returned function is called. */
-  hold(_slot: number): () => void {
-    return () => {};
-  }
-
-  /** Whether this client is the one to replay the slot's next batch. If so, it calls `endReplay` afterwards. */
-  beginReplay(_slot: number): boolean {
+  /** True if the slot's records are still being indexed, or a twin has its turn. `resume` is then called later. */
+  mustWait(slot: number, resume: (slot: number) => void): boolean {
+    const { turns } = this.#shared;
+    if (!this.journal?.isUnread(slot) && !turns.isTaken(this, slot)) return false;
+    turns.wait(this, slot, resume);
     return true;
   }
 
-  endReplay(_slot: number, _failed: boolean): void {}
-
-  /** Forgets a slot's oldest records, which are of one origin. */
-  drop(records: JournalRecord[]): void {
-    const { slot, origin, seq } = records.at(-1) as JournalRecord;
-    this.journal?.drop(slot, origin, seq);
+  /** Keeps twins off the slot until the returned function is called. */
+  hold(slot: number): () => void {
+    return this.#shared.turns.hold(this, slot);
   }
 
-  /** Called about once a second: opens the journal if need be, reclaims space and adopts dead journals. */
-  async keepUp(resyncing: boolean): Promise<void> {
-    if (!this.journal) await this.open();
-    if (!resyncing) await this.journal?.sweep();
-    await this.adopt(2000);
+  /** Lends the key's records as they are at this call. */
+  withHistory<Result>(key: Bytes, use: (history: KeyHistory) => Promise<Result>): Promise<Result> {
+    const { times } = this.#shared;
+    const lend = (history: KeyHistory): Promise<Result> => {
+      async function* chunks(): AsyncGenerator<JournalRecord[]> {
+        for await (const records of history.chunks()) yield records.map((record) => times.onOurClock(record));
+      }
+      return use({ ...history, chunks });
+    };
+    return this.journal?.withHistory(key, lend) ?? use(NO_HISTORY);
+  }
+
+  /** All of the key's records at once. A long history needs `withHistory`. */
+  readKey(key: Bytes): Promise<JournalRecord[]> {
+    return this.withHistory(key, async ({ chunks }) => {
+      const all: JournalRecord[] = [];
+      for await (const records of chunks()) all.push(...records);
+      return all;
+    });
+  }
+
+  /** Whether this client is the one to replay the slot's next batch. If so, it calls `endReplay` afterwards. */
+  beginReplay(slot: number): boolean {
+    return !this.journal?.isUnread(slot) && this.#shared.turns.beginReplay(this, slot);
+  }
+
+  endReplay(slot: number, failed: boolean): void {
+    this.#reviewRoom();
+    this.#shared.turns.endReplay(this, slot, failed);
   }
 
   async readBatches(slots: number[], perSlot: number, bytes: number): Promise<JournalRecord[][]> {
     const limits = { perSlot, bytes, records: Number.POSITIVE_INFINITY };
     const batches = (await this.journal?.readBatches(slots, limits)) ?? [];
-    return batches.map((batch) => batch.map((record) => this.#onOurClock(record)));
+    return batches.map((batch) => batch.map((record) => this.#shared.times.onOurClock(record)));
   }
 
-  /** Each process keeps time on a clock that ignores changes to the system's. `shift` says how far the two differed. */
-  #onOurClock(record: JournalRecord): JournalRecord {
-    if (record.origin === this.journal?.id) return record;
-    if (!this.#shifts.has(record.origin)) this.#shifts.set(record.origin, wallClockShift());
-    const offset = (record.shift ?? 0) - (this.#shifts.get(record.origin) ?? 0);
-    if (offset === 0) return record;
-    const move = (time: number | undefined): number | undefined => (time === undefined ? time : time + offset);
-    return {
-      ...record,
-      at: record.at + offset,
-      shift: this.#shifts.get(record.origin),
-      operations: record.operations.map((step) => ({ ...step, deadline: move(step.deadline), from: move(step.from) })),
-      bases: record.bases?.map((base) => ({ ...base, deadline: move(base.deadline) })),
-    };
+  /** Forgets a slot's oldest records, which are of one origin. */
+  drop(records: JournalRecord[]): void {
+    const { slot, origin, seq } = records.at(-1) as JournalRecord;
+    this.journal?.drop(slot, origin, seq);
+    // Only the client that replayed them knows what Redis made of them.
+    for (const twin of this.#twins()) {
+      for (const key of records.flatMap(keysIn)) if (!this.hasKey(key)) twin.onStale(key);
+    }
   }
 
-  /** Call it once every link is closed. */
+  /** After `close`: the writes that it left in the folder. None, if a twin carries on with them. */
+  get leftBehind(): number {
+    return this.#shared.closedBy === this ? (this.journal?.stats().writes ?? 0) : 0;
+  }
+
+  /** Call it once every link is closed. The journal stays open for any twins. */
   async close(): Promise<void> {
-    const { journal } = this;
-    if (!journal) return;
-    const { fences, nodes } = this.#topology;
-    fences.onChange = () => {};
-    const unfenced = fences.unfenced((node) => nodes.size === 0 || nodes.has(node));
-    await journal.saveConnections(unfenced).catch((error) => this.#topology.report('journal', error));
-    await journal.close();
+    const shared = this.#shared;
+    shared.fences?.remove(this.#topology);
+    await Promise.all([shared.leave(this), this.#contact?.saved]);
   }
 }

@@ -36,53 +36,81 @@ export function receiptOf({ attachment }: Request): Receipt | undefined {
 interface Cells {
   readonly mark: Bytes;
   readonly free: number[];
-  size: number;
+  /** By cell: the client that holds it. */
+  readonly holders: (Receipts | undefined)[];
 }
+
+/** The clients of one journal write to the same keys in Redis, so they draw on the same cells and numbers. */
+class Pool {
+  readonly slots = new Map<number, Cells>();
+  readonly clients = new Set<Receipts>();
+  count = 0;
+}
+
+const pools = new WeakMap<object, Pool>();
 
 /** For `inDoubt: 'dedupe'`: has Redis record a number with each write, so that one whose reply is lost can be looked up. */
 export class Receipts {
-  readonly #slots = new Map<number, Cells>();
-  #count = 0;
+  #pool: Pool | undefined;
 
   /** A receipt for a write of a journal's process. It gets its number when the write is sent. */
-  create(origin: string, slot: number): Receipt {
-    if (!this.#slots.has(slot)) this.#slots.set(slot, { mark: sentMark(origin, slot), free: [], size: 0 });
+  create(source: { id: string } | string, slot: number): Receipt {
+    const journal = typeof source === 'string' ? { id: source } : source;
+    this.#pool ??= this.#join(journal);
+    const { slots } = this.#pool;
+    if (!slots.has(slot)) slots.set(slot, { mark: sentMark(journal.id, slot), free: [], holders: [] });
     return new Receipt();
   }
 
-  /** Every slot that has been written to, with its mark. */
+  #join(journal: object): Pool {
+    const pool = pools.get(journal) ?? new Pool();
+    pools.set(journal, pool);
+    pool.clients.add(this);
+    return pool;
+  }
+
+  /** This client writes no more. If it was the last: every slot that has been written to, with its mark. */
   *marks(): Iterable<[number, Bytes]> {
-    for (const [slot, { mark }] of this.#slots) yield [slot, mark];
+    this.#pool?.clients.delete(this);
+    if (this.#pool?.clients.size === 0) for (const [slot, { mark }] of this.#pool.slots) yield [slot, mark];
   }
 
   /** Numbers a write that is about to be sent. */
   issue(request: Request): void {
     const receipt = receiptOf(request) as Receipt;
-    const cells = this.#slots.get(request.slot) as Cells;
-    const alone = cells.size === 0;
-    const cell = cells.free.pop() ?? cells.size++;
-    this.#count = (this.#count % (COUNTS - 1)) + 1;
-    receipt.number = this.#count * CELLS + cell;
+    const pool = this.#pool as Pool;
+    const { mark, free, holders } = pool.slots.get(request.slot) as Cells;
+    const alone = holders.length === 0;
+    const cell = free.pop() ?? holders.length;
+    holders[cell] = this;
+    pool.count = (pool.count % (COUNTS - 1)) + 1;
+    receipt.number = pool.count * CELLS + cell;
     const digits = digitsOf(receipt.number);
     receipt.commands = alone
-      ? [['set', cells.mark, digits, 'PX', TTL]]
+      ? [['set', mark, digits, 'PX', TTL]]
       : [
-          ['setrange', cells.mark, `${cell * CELL_WIDTH}`, digits],
-          ['pexpire', cells.mark, TTL],
+          ['setrange', mark, `${cell * CELL_WIDTH}`, digits],
+          ['pexpire', mark, TTL],
         ];
   }
 
   /** The write is no longer in flight. One that left and got no reply keeps its cell until its slot has resynced. */
   release(request: Request): void {
-    const { slot, sent } = request;
-    const cells = this.#slots.get(slot) as Cells;
-    if (!sent && cells.free.push((receiptOf(request)?.number ?? 0) % CELLS) === cells.size) this.releaseAll(slot);
+    const cells = this.#pool?.slots.get(request.slot);
+    if (cells && !request.sent) this.#free(cells, (receiptOf(request)?.number ?? 0) % CELLS);
   }
 
+  /** Frees the cells that this client holds in the slot. */
   releaseAll(slot: number): void {
-    const cells = this.#slots.get(slot);
-    if (!cells) return;
-    cells.size = 0;
-    cells.free.length = 0;
+    const cells = this.#pool?.slots.get(slot);
+    for (let cell = 0; cells && cell < cells.holders.length; cell++) this.#free(cells, cell);
+  }
+
+  #free({ free, holders }: Cells, cell: number): void {
+    if (holders[cell] !== this) return;
+    holders[cell] = undefined;
+    if (free.push(cell) < holders.length) return;
+    free.length = 0;
+    holders.length = 0;
   }
 }

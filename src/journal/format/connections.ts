@@ -1,19 +1,20 @@
 import fs from 'node:fs';
 import { join } from 'node:path';
 import { replaceFile, unlessMissing } from '../disk.js';
-import { CONNECTIONS_FILE, readFileLines } from './layout.js';
-import { bodyOf, encodeLines, FORMAT, isFields, type Line } from './line.js';
+import { CONNECTIONS_FILE } from './layout.js';
+import { bodyOf, encodeLines, FORMAT, isFields } from './line.js';
+import { readFirstLine } from './lines.js';
 import type { Connection } from './record.js';
 
 function isConnection(value: unknown): value is Connection {
   return isFields(value) && [value.node, value.id, value.address].every((member) => typeof member === 'string');
 }
 
-export async function readConnections(folder: string): Promise<{ connections: Connection[]; damaged: Line[] }> {
-  const lines = await readFileLines(join(folder, CONNECTIONS_FILE));
-  const list = lines[0]?.fields?.connections;
-  if (Array.isArray(list) && list.every(isConnection)) return { connections: list, damaged: [] };
-  return { connections: [], damaged: lines };
+export async function readConnections(folder: string): Promise<{ connections: Connection[]; damaged: number }> {
+  const line = await readFirstLine(join(folder, CONNECTIONS_FILE));
+  const list = line?.fields?.connections;
+  if (Array.isArray(list) && list.every(isConnection)) return { connections: list, damaged: 0 };
+  return { connections: [], damaged: line ? 1 : 0 };
 }
 
 export async function writeConnections(folder: string, connections: Connection[]): Promise<void> {

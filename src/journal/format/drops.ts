@@ -1,14 +1,15 @@
 import { join } from 'node:path';
 import { replaceFile, syncFile, withFile, writeAt } from '../disk.js';
 import { Serial } from '../scheduling.js';
-import { fileHeading, MARKS_FILE, readFileLines } from './layout.js';
-import { type Body, bodyOf, encodeLines, type Fields, type Line } from './line.js';
+import { DROPS_FILE, fileHeading } from './layout.js';
+import { type Body, bodyOf, encodeLines, type Fields } from './line.js';
+import { visitLines } from './lines.js';
 import { isCount } from './record.js';
 
 type Pair = [number, number];
 
 const PAIRS_PER_LINE = 64;
-/** About three times what the marks of 16,384 slots take. */
+/** About three times what the drops of 16,384 slots take. */
 const MAX_FILE_BYTES = 1024 * 1024;
 
 function isPairs(value: unknown): value is Pair[] {
@@ -24,13 +25,14 @@ function pairLines(type: string, member: string, pairs: Pair[]): Body[] {
 }
 
 /**
- * Which of an origin's records no longer count. The marks have a file of their own, beside the segments that they
- * speak of and for as long as those, so no compaction has to carry them along.
+ * Which of an origin's records no longer count. This has a file of its own, beside the segments that it
+ * speaks of and for as long as those, so no compaction has to carry it along.
  */
-export class Marks {
+export class Drops {
   readonly #path: string;
   readonly #serial = new Serial();
   readonly #through = new Map<number, number>();
+  /** Ranges of seq that do not touch, in ascending order. */
   readonly #voids: Pair[] = [];
   #unsaved = new Map<number, number>();
   /** Undefined while the file's end is in doubt: the next save then replaces the file. */
@@ -39,22 +41,25 @@ export class Marks {
   #hasFile = false;
   #retired = false;
 
-  /** Resolves when every mark made so far is durable. */
+  /** Resolves when all that was noted so far is durable. */
   readonly save = this.#serial.coalesce(() => this.#save());
 
   constructor(folder: string) {
-    this.#path = join(folder, MARKS_FILE);
+    this.#path = join(folder, DROPS_FILE);
   }
 
   get hasFile(): boolean {
     return this.#hasFile;
   }
 
-  /** Returns the damaged lines. */
-  async load(): Promise<Line[]> {
-    const lines = await readFileLines(this.#path);
-    this.#hasFile = lines.length > 0;
-    return lines.filter((line) => !line.torn && !this.#apply(line.fields));
+  /** Returns the number of damaged lines. */
+  async load(): Promise<number> {
+    let damaged = 0;
+    await visitLines(this.#path, ({ fields, torn, continued }) => {
+      this.#hasFile = true;
+      if (!torn && !continued && !this.#apply(fields)) damaged++;
+    });
+    return damaged;
   }
 
   droppedThrough(slot: number): number {
@@ -62,7 +67,9 @@ export class Marks {
   }
 
   covers(slot: number, seq: number): boolean {
-    return seq <= this.droppedThrough(slot) || this.#voids.some(([first, last]) => seq >= first && seq <= last);
+    return (
+      seq <= this.droppedThrough(slot) || (this.#voids[this.#voidReaching(seq)]?.[0] ?? Number.POSITIVE_INFINITY) <= seq
+    );
   }
 
   drop(slot: number, throughSeq: number): void {
@@ -71,9 +78,9 @@ export class Marks {
     this.#changed = true;
   }
 
-  /** Disowns rejected appends that could not be cut off their segment. */
+  /** Disowns records anywhere in their slots: discarded ones, and rejected ones that could not be cut off their segment. */
   void(firstSeq: number, lastSeq: number): void {
-    this.#voids.push([firstSeq, lastSeq]);
+    this.#addVoid(firstSeq, lastSeq);
     this.invalidate();
   }
 
@@ -91,13 +98,35 @@ export class Marks {
     });
   }
 
+  /** The place of the first range that does not end before `seq`. */
+  #voidReaching(seq: number): number {
+    let low = 0;
+    for (let high = this.#voids.length; low < high; ) {
+      const middle = (low + high) >>> 1;
+      if ((this.#voids[middle] as Pair)[1] < seq) low = middle + 1;
+      else high = middle;
+    }
+    return low;
+  }
+
+  #addVoid(first: number, last: number): void {
+    const start = this.#voidReaching(first - 1);
+    const range: Pair = [first, last];
+    let end = start;
+    for (let other = this.#voids[end]; other && other[0] <= last + 1; other = this.#voids[++end]) {
+      range[0] = Math.min(range[0], other[0]);
+      range[1] = Math.max(range[1], other[1]);
+    }
+    this.#voids.splice(start, end - start, range);
+  }
+
   #apply(fields: Fields | undefined): boolean {
     if (fields?.type === 'drop' && isPairs(fields.through)) {
       for (const [slot, seq] of fields.through) this.#through.set(slot, Math.max(seq, this.droppedThrough(slot)));
       return true;
     }
     if (fields?.type === 'void' && isPairs(fields.ranges)) {
-      this.#voids.push(...fields.ranges);
+      for (const [first, last] of fields.ranges) this.#addVoid(first, last);
       return true;
     }
     return fields?.type === 'drops';

@@ -1,13 +1,18 @@
 import { createHash, randomInt } from 'node:crypto';
 import fs from 'node:fs';
-import { basename, join } from 'node:path';
+import { hostname } from 'node:os';
+import { basename, join, resolve } from 'node:path';
+import { now } from '../../clock.js';
 import { FallbackError } from '../../errors.js';
-import { listFolder, readAt, replaceFile, syncFolder, unlessMissing, withFile } from '../disk.js';
-import { type Body, bodyOf, decodeLine, encodeLines, FORMAT, isFields, type Line, readLines } from './line.js';
+import { listFolder, replaceFile, syncFolder, unlessMissing, withFile } from '../disk.js';
+import { type Body, bodyOf, encodeLines, FORMAT, isFields } from './line.js';
+import { type Line, readFirstLine, splitLines } from './lines.js';
+import { openText } from './text.js';
 
 export const HEADER_FILE = 'journal.jsonl';
-export const MARKS_FILE = 'drops.jsonl';
+export const DROPS_FILE = 'drops.jsonl';
 export const CONNECTIONS_FILE = 'connections.jsonl';
+export const DISCARDING_FILE = 'discarding.jsonl';
 export const DEAD_LETTERS_FOLDER = 'dead-letters';
 export const CORRUPT_FOLDER = 'corrupt';
 export const STAGING_PREFIX = 'new-';
@@ -40,6 +45,10 @@ export interface JournalFolder {
   format: number;
   /** Undefined when it is missing or damaged. */
   header: Header | undefined;
+}
+
+export function ownerHere(): Owner {
+  return { pid: process.pid, host: hostname(), startedAt: now() };
 }
 
 export function randomId(): string {
@@ -86,6 +95,15 @@ export function listNameFolders(dir: string): Promise<string[]> {
   return listMatching(dir, NAME_FOLDER);
 }
 
+/** The folder of one name, or of every name. */
+export async function foldersOf(dir: string, name?: string): Promise<string[]> {
+  return name === undefined ? listNameFolders(resolve(dir)) : [nameFolder(resolve(dir), name)];
+}
+
+export function isJournalName(name: string): boolean {
+  return JOURNAL_FOLDER.test(name);
+}
+
 export function listJournalPaths(parent: string): Promise<string[]> {
   return listMatching(parent, JOURNAL_FOLDER);
 }
@@ -97,17 +115,6 @@ export function listSegmentPaths(journal: string): Promise<string[]> {
 /** The first line of every file but the header. */
 export function fileHeading(type: string): Body {
   return bodyOf({ type, format: FORMAT });
-}
-
-/** All the lines of a small file; none if it is missing. */
-export async function readFileLines(path: string): Promise<Line[]> {
-  const chunks: Line[][] = [];
-  await unlessMissing(
-    withFile(path, 'r', async (fd) => {
-      for await (const lines of readLines(fd)) chunks.push(lines);
-    }),
-  );
-  return chunks.flat();
 }
 
 export function writeHeader(journal: string, id: string, header: Header): Promise<void> {
@@ -124,17 +131,18 @@ function decodeHeader(line: Line | undefined): Header | undefined {
 }
 
 async function declaredFormat(path: string): Promise<number> {
-  const start = await unlessMissing(withFile(path, 'r', (fd) => readAt(fd, 0, FIRST_LINE_BYTES)));
-  const format = start && decodeLine(start, 0, start.indexOf('\n') + 1)?.format;
-  return typeof format === 'number' ? format : FORMAT;
+  const readStart = async (fd: number) => (await openText({ path, fd })).read(0, FIRST_LINE_BYTES);
+  const bytes = await unlessMissing(withFile(path, 'r', readStart));
+  const format = bytes && splitLines({ bytes, offset: 0, unfinished: false })[0]?.fields?.format;
+  return typeof format === 'number' ? format : 1;
 }
 
 async function describe(path: string): Promise<JournalFolder> {
-  const [line] = await readFileLines(join(path, HEADER_FILE));
+  const line = await readFirstLine(join(path, HEADER_FILE));
   // A later format may checksum its lines differently, so the header's number is believed without one.
   let format = Number(/"format":\s*(\d+)/.exec(line?.bytes.toString('latin1', 0, FIRST_LINE_BYTES) ?? '')?.[1] ?? 0);
   for (const file of await listMatching(path, /\.jsonl$/)) format = Math.max(format, await declaredFormat(file));
-  return { path, id: idOf(path), format: Math.max(format, FORMAT), header: decodeHeader(line) };
+  return { path, id: idOf(path), format: Math.max(format, 1), header: decodeHeader(line) };
 }
 
 /** The journals inside a journal and then that journal itself: backlog order. */
@@ -156,7 +164,7 @@ export function newerFormatError(path: string, format: number): FallbackError {
   );
 }
 
-/** Takes the folder out of sight in one step, so that a crash cannot leave records without their drop marks. */
+/** Takes the folder out of sight in one step, so that a crash cannot leave records without their drops. */
 export async function removeJournalFolder(path: string, parent: string): Promise<void> {
   const removed = join(parent, REMOVED_PREFIX + randomId());
   await unlessMissing(fs.promises.rename(path, removed));

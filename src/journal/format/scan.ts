@@ -1,13 +1,9 @@
 import { closeFile, openFile, unlessMissing } from '../disk.js';
-import type { Marks } from './drops.js';
+import type { Drops } from './drops.js';
 import { listSegmentPaths } from './layout.js';
-import { type Line, readLines } from './line.js';
+import { type Line, readLines } from './lines.js';
 import { decodeRecord, type JournalRecord } from './record.js';
-
-export interface SegmentFile {
-  path: string;
-  fd: number;
-}
+import type { OpenFile } from './text.js';
 
 /** A pending record, or without `record` a damaged line. */
 export interface Finding {
@@ -19,8 +15,8 @@ export interface Finding {
  * Opens a journal's segments and returns them oldest first. Merging moves records only to older files, so opening
  * the newest first misses none, even while the owner is at work.
  */
-export async function openSegmentFiles(folder: string): Promise<SegmentFile[]> {
-  const files: SegmentFile[] = [];
+export async function openSegmentFiles(folder: string): Promise<OpenFile[]> {
+  const files: OpenFile[] = [];
   try {
     for (const path of (await listSegmentPaths(folder)).reverse()) {
       const fd = await unlessMissing(openFile(path, 'r'));
@@ -33,32 +29,40 @@ export async function openSegmentFiles(folder: string): Promise<SegmentFile[]> {
   return files.reverse();
 }
 
-export async function closeSegmentFiles(files: SegmentFile[]): Promise<void> {
+export async function closeSegmentFiles(files: OpenFile[]): Promise<void> {
   await Promise.all(files.map((file) => closeFile(file.fd)));
 }
 
+/** Only the last segment can have been cut short by a crash. */
+export async function* scanSegment(origin: string, file: OpenFile, isLast: boolean): AsyncGenerator<Finding[]> {
+  for await (const lines of readLines(file)) {
+    const findings: Finding[] = [];
+    for (const line of lines) {
+      if (line.fields?.type === 'segment' || (line.torn && isLast)) continue;
+      const record = decodeRecord(line.fields);
+      findings.push({ record: record?.origin === origin ? record : undefined, line });
+    }
+    yield findings;
+  }
+}
+
 /** Reads one origin's segments, given oldest first, and yields what is pending or damaged in them. */
-export async function* scanSegments<File extends SegmentFile>(
+export async function* scanSegments<File extends OpenFile>(
   origin: string,
   files: File[],
-  marks: Marks,
+  drops: Drops,
 ): AsyncGenerator<{ file: File; findings: Finding[] }> {
   // A crash in the middle of a merge leaves records twice. The second copy is the one that is out of order.
   const lastSeqs = new Map<number, number>();
+  const counts = ({ record }: Finding): boolean => {
+    if (!record) return true;
+    if (record.seq <= (lastSeqs.get(record.slot) ?? 0) || drops.covers(record.slot, record.seq)) return false;
+    lastSeqs.set(record.slot, record.seq);
+    return true;
+  };
   for (const file of files) {
-    for await (const lines of readLines(file.fd)) {
-      const findings: Finding[] = [];
-      for (const line of lines) {
-        if (line.fields?.type === 'segment' || (line.torn && file === files.at(-1))) continue;
-        const record = decodeRecord(line.fields);
-        if (record?.origin !== origin) {
-          findings.push({ record: undefined, line });
-        } else if (record.seq > (lastSeqs.get(record.slot) ?? 0) && !marks.covers(record.slot, record.seq)) {
-          lastSeqs.set(record.slot, record.seq);
-          findings.push({ record, line });
-        }
-      }
-      yield { file, findings };
+    for await (const findings of scanSegment(origin, file, file === files.at(-1))) {
+      yield { file, findings: findings.filter(counts) };
     }
   }
 }

@@ -1,98 +1,149 @@
 import type { Bytes } from '../../commands/bytes.js';
-import { Deque } from './deque.js';
-import type { Entry } from './segment.js';
+import { keysOf, replacesValue } from '../../commands/operation.js';
+import type { Draft } from '../format/record.js';
+import { KeyTable } from './key-table.js';
+import { cellOf, NO_ROW, Rows } from './rows.js';
 
-export { Entry } from './segment.js';
+/** The record writes one key, whose earlier records no longer matter to a reader. */
+const REPLACES = 1;
+/** The next row is of the same record. */
+const GOES_ON = 2;
+/** No later row writes the key. */
+const LATEST = 4;
 
-/** Growing one Map of a million keys would hold the event loop for as long as it takes to rehash them all. */
-const KEY_SHARDS = 128;
-
-function shardOf(key: Bytes): number {
-  const step = (key.length >> 6) + 1;
-  let hash = 0;
-  for (let index = key.length - 1; index >= 0; index -= step) hash = (hash * 31 + key.charCodeAt(index)) | 0;
-  return hash & (KEY_SHARDS - 1);
+/** The rows of a slot's oldest and newest records. */
+export interface SlotRecords {
+  first: number;
+  last: number;
+  count: number;
 }
 
-/** The index of one origin's pending records, by slot and by key, each in order of seq. */
-export class Backlog {
-  readonly slots = new Map<number, Deque<Entry>>();
-  /** Each key's latest entry. */
-  readonly #shards: (Map<Bytes, Entry> | undefined)[] = new Array(KEY_SHARDS).fill(undefined);
-  #oldest: Entry | undefined;
-  writes = 0;
-  bytes = 0;
+function writtenKeys({ operations }: Draft): Bytes[] {
+  const keys = operations.length === 1 && operations[0] ? keysOf(operations[0]) : operations.flatMap(keysOf);
+  return keys.length > 1 ? [...new Set(keys)] : keys;
+}
 
-  add(entry: Entry): void {
-    const queue = this.slots.get(entry.slot);
-    if (queue) queue.push(entry);
-    else this.slots.set(entry.slot, new Deque([entry]));
-    const { keys } = entry;
-    entry.earlier = typeof keys === 'string' ? this.#link(keys, entry) : keys.map((key) => this.#link(key, entry));
-    if (!queue && this.#oldest && entry.at < this.#oldest.at) this.#oldest = entry;
-    this.writes++;
-    this.bytes += entry.length;
+/**
+ * One origin's pending records, by slot and by key, each in order of seq. A record has a row for each key that it
+ * writes, and goes by the last of them. The JS heap holds nothing for a record or a key.
+ */
+export class RecordIndex {
+  readonly slots = new Map<number, SlotRecords>();
+  readonly rows = new Rows();
+  readonly #latest = new KeyTable(this.rows);
+  #oldestAt: number | undefined;
+  count = 0;
+
+  /** The memory that it takes outside the heap. */
+  get bytes(): number {
+    return this.rows.bytes + this.#latest.bytes;
   }
 
-  remove(entry: Entry): void {
-    if (entry.place === undefined) return;
-    if (typeof entry.place !== 'string') entry.place.pendingBytes -= entry.length;
-    entry.place = undefined;
-    const queue = this.slots.get(entry.slot);
-    // With nothing before it in the index, it need not keep the dropped entries before it alive.
-    if (queue?.first === entry) entry.earlier = undefined;
-    queue?.remove(entry);
-    if (queue?.length === 0) this.slots.delete(entry.slot);
-    if (typeof entry.keys === 'string') this.#unlink(entry.keys, entry);
-    else for (const key of entry.keys) this.#unlink(key, entry);
-    if (entry === this.#oldest) this.#oldest = undefined;
-    this.writes--;
-    this.bytes -= entry.length;
-  }
-
-  hasKey(key: Bytes): boolean {
-    return this.writes > 0 && this.#shards[shardOf(key)]?.has(key) === true;
-  }
-
-  *keys(): IterableIterator<Bytes> {
-    for (const shard of this.#shards) if (shard) yield* shard.keys();
-  }
-
-  /** The key's entries, newest first, back to the last one that replaces its value. */
-  history(key: Bytes): Entry[] {
-    const entries: Entry[] = [];
-    for (let entry = this.#shards[shardOf(key)]?.get(key); entry; entry = entry.before(key)) {
-      entries.push(entry);
-      if (entry.replaces) break;
+  add(draft: Draft, seq: number): number {
+    const { rows } = this;
+    const keys = writtenKeys(draft);
+    const replaces = keys.length === 1 && draft.operations.some(replacesValue) ? REPLACES : 0;
+    let row = NO_ROW;
+    for (let index = 0; index < Math.max(keys.length, 1); index++) {
+      row = rows.add(index === 0);
+      const page = rows.page(row);
+      const cell = cellOf(row);
+      page.seq[cell] = seq;
+      page.at[cell] = draft.at;
+      const key = keys[index];
+      if (key === undefined) break;
+      page.flags[cell] = LATEST | replaces | (index < keys.length - 1 ? GOES_ON : 0);
+      const earlier = this.#latest.set(key, row);
+      rows.setKey(row, key, earlier);
+      if (earlier === NO_ROW) continue;
+      page.earlier[cell] = row - earlier;
+      (rows.page(earlier).flags[cellOf(earlier)] as number) &= ~LATEST;
     }
-    return entries;
+    const records = this.slots.get(draft.slot);
+    if (records) {
+      rows.page(records.last).next[cellOf(records.last)] = row - records.last;
+      records.last = row;
+      records.count++;
+    } else {
+      this.slots.set(draft.slot, { first: row, last: row, count: 1 });
+      this.#oldestAt = undefined;
+    }
+    this.count++;
+    return row;
+  }
+
+  removeFirst(slot: number): void {
+    const records = this.slots.get(slot) as SlotRecords;
+    const row = records.first;
+    records.first = this.next(row);
+    this.#remove(slot, records, row);
+  }
+
+  /** `before` is what the slot's `last` was when the record was added. */
+  removeLast(slot: number, before: number): void {
+    const records = this.slots.get(slot) as SlotRecords;
+    const row = records.last;
+    records.last = before;
+    if (records.count > 1) this.rows.page(before).next[cellOf(before)] = 0;
+    this.#remove(slot, records, row);
+  }
+
+  seq(row: number): number {
+    return this.rows.page(row).seq[cellOf(row)] as number;
+  }
+
+  /** The slot's next record, or `NO_ROW`. */
+  next(row: number): number {
+    const distance = this.rows.page(row).next[cellOf(row)];
+    return distance ? row + distance : NO_ROW;
+  }
+
+  /** The last row that writes the key, or `NO_ROW`. */
+  latest(key: Bytes): number {
+    return this.count > 0 ? this.#latest.get(key) : NO_ROW;
+  }
+
+  /** The pending row before this one that writes its key, or `NO_ROW`. With a pin: as of then. */
+  earlier(row: number, pin?: number): number {
+    const distance = this.rows.page(row).earlier[cellOf(row)];
+    return distance && this.rows.has(row - distance, pin) ? row - distance : NO_ROW;
+  }
+
+  replaces(row: number): boolean {
+    return this.#is(row, REPLACES);
+  }
+
+  keys(): IterableIterator<Bytes> {
+    return this.#latest.keys();
   }
 
   /** The earliest time among the records at the front of their slots. */
   oldestAt(): number | undefined {
-    if (!this.#oldest) {
-      for (const { first } of this.slots.values()) {
-        if (first && (!this.#oldest || first.at < this.#oldest.at)) this.#oldest = first;
-      }
+    if (this.#oldestAt !== undefined) return this.#oldestAt;
+    for (const { first } of this.slots.values()) {
+      const at = this.rows.page(first).at[cellOf(first)] as number;
+      this.#oldestAt = Math.min(this.#oldestAt ?? at, at);
     }
-    return this.#oldest?.at;
+    return this.#oldestAt;
   }
 
-  /** Returns the entry that was the key's latest. */
-  #link(key: Bytes, entry: Entry): Entry | undefined {
-    const index = shardOf(key);
-    const shard = this.#shards[index] ?? new Map<Bytes, Entry>();
-    this.#shards[index] = shard;
-    const known = shard.get(key);
-    shard.set(key, entry);
-    return known;
+  #is(row: number, flag: number): boolean {
+    return ((this.rows.page(row).flags[cellOf(row)] as number) & flag) !== 0;
   }
 
-  #unlink(key: Bytes, entry: Entry): void {
-    const shard = this.#shards[shardOf(key)];
-    if (shard?.get(key) !== entry) return;
-    const earlier = entry.before(key);
-    if (earlier) shard.set(key, earlier);
-    else shard.delete(key);
+  #remove(slot: number, records: SlotRecords, last: number): void {
+    const { rows } = this;
+    let row = last;
+    do {
+      if (this.#is(row, LATEST)) {
+        const earlier = this.earlier(row);
+        this.#latest.set(rows.key(row), earlier);
+        if (earlier !== NO_ROW) (rows.page(earlier).flags[cellOf(earlier)] as number) |= LATEST;
+      }
+      rows.remove(row--);
+    } while (rows.has(row) && this.#is(row, GOES_ON));
+    if (--records.count === 0) this.slots.delete(slot);
+    this.#oldestAt = undefined;
+    this.count--;
   }
 }

@@ -1,12 +1,21 @@
 import fs from 'node:fs';
 import { dirname } from 'node:path';
-import { type Bytes, detach } from '../../commands/bytes.js';
-import { keysOf, replacesValue } from '../../commands/operation.js';
-import { closeFile, installFile, isMissing, statFile, syncFile, syncFolder, writeAt } from '../disk.js';
+import {
+  closeFile,
+  installFile,
+  isMissing,
+  openFile,
+  replaceFile,
+  statFile,
+  syncFile,
+  syncFolder,
+  withFile,
+} from '../disk.js';
 import { fileHeading } from '../format/layout.js';
-import { type Body, encodeLines } from '../format/line.js';
-import { type Draft, firstValueDeadline } from '../format/record.js';
+import { encodeLines } from '../format/line.js';
+import { openText } from '../format/text.js';
 import { Serial } from '../scheduling.js';
+import { Places } from './places.js';
 
 export const SEGMENT_HEADING = encodeLines([fileHeading('segment')]);
 
@@ -17,11 +26,11 @@ export class Segment {
   readonly #inode: bigint;
   /** Whoever appends holds this, so that sealing can wait for the append to be accounted for. */
   readonly writing = new Serial();
-  /** In file order, including those that have since left the index. */
-  readonly entries: Entry[] = [];
+  /** It includes records that have since left the index. */
+  places = new Places();
   size: number;
   pendingBytes = 0;
-  /** No entry's deadline is earlier. */
+  /** No record's deadline is earlier. */
   firstDeadline = Number.POSITIVE_INFINITY;
   /** The sweep that last asked about its expired values, or 0. */
   checkedInSweep = 0;
@@ -39,7 +48,7 @@ export class Segment {
   }
 
   /** Takes over the descriptor, also when it fails. */
-  static async from(path: string, fd: number): Promise<Segment> {
+  static async #from(path: string, fd: number): Promise<Segment> {
     try {
       return new Segment(path, fd, await statFile(fd));
     } catch (error) {
@@ -48,16 +57,20 @@ export class Segment {
     }
   }
 
+  /** Opens a dead process's segment. Records are read back by their offsets, so it has to be in UTF-8. */
+  static async open(path: string): Promise<Segment> {
+    const { converted } = await withFile(path, 'r', (fd) => openText({ path, fd }));
+    if (converted) await replaceFile(path, converted);
+    return Segment.#from(path, await openFile(path, 'r'));
+  }
+
   /** Durably puts a segment with these lines at `path`, in place of any file there. */
-  static async create(path: string, lines: Buffer[] = []): Promise<Segment> {
-    const fd = await installFile(path, async (file) => {
-      let position = 0;
-      for (const bytes of [SEGMENT_HEADING, ...lines]) {
-        await writeAt(file, position, bytes);
-        position += bytes.length;
-      }
-    });
-    const segment = await Segment.from(path, fd);
+  static async create(path: string, lines?: AsyncIterable<Buffer>): Promise<Segment> {
+    async function* content(): AsyncGenerator<Buffer> {
+      yield SEGMENT_HEADING;
+      if (lines) yield* lines;
+    }
+    const segment = await Segment.#from(path, await installFile(path, content()));
     try {
       await syncFolder(dirname(path));
     } catch (error) {
@@ -71,12 +84,10 @@ export class Segment {
     return Math.max(0, this.size - SEGMENT_HEADING.length - this.pendingBytes);
   }
 
-  hold(entry: Entry, offset: number): void {
-    entry.place = this;
-    entry.offset = offset;
-    this.entries.push(entry);
-    this.pendingBytes += entry.length;
-    if (entry.deadline !== undefined && entry.deadline < this.firstDeadline) this.firstDeadline = entry.deadline;
+  hold(row: number, offset: number, length: number, deadline: number | undefined): void {
+    this.places.add(row, offset, length, deadline);
+    this.pendingBytes += length;
+    if (deadline !== undefined && deadline < this.firstDeadline) this.firstDeadline = deadline;
   }
 
   /** Resolves once nothing more will be appended. */
@@ -121,53 +132,7 @@ export class Segment {
   }
 
   /** The last user closes the file. */
-  async release(): Promise<void> {
-    if (--this.#users === 0) await closeFile(this.fd);
-  }
-}
-
-function writtenKeys({ operations }: Draft): Bytes | Bytes[] {
-  const [first] = operations;
-  if (first && operations.length === 1) {
-    const keys = keysOf(first);
-    if (keys.length === 1) return detach(first.key);
-  }
-  const keys = [...new Set(operations.flatMap(keysOf))].map(detach);
-  return keys.length === 1 && keys[0] !== undefined ? keys[0] : keys;
-}
-
-/** All that memory holds of a pending record. */
-export class Entry {
-  readonly seq: number;
-  readonly slot: number;
-  readonly at: number;
-  readonly keys: Bytes | Bytes[];
-  /** It writes one key, whose earlier records no longer matter to a reader. */
-  readonly replaces: boolean;
-  /** When one of its values may be freed. */
-  deadline: number | undefined;
-  /** Its segment; its text until it is written; nothing once it has left the index. */
-  place: Segment | Body | undefined;
-  offset = 0;
-  length: number;
-  /** For each of `keys`, the entry before this one that writes it. That one may have left the index since. */
-  earlier: Entry | (Entry | undefined)[] | undefined = undefined;
-
-  constructor(draft: Draft, seq: number, length: number) {
-    this.seq = seq;
-    this.slot = draft.slot;
-    this.at = draft.at;
-    this.keys = writtenKeys(draft);
-    this.replaces = typeof this.keys === 'string' && draft.operations.some(replacesValue);
-    this.deadline = firstValueDeadline(draft);
-    this.length = length;
-  }
-
-  /** The latest entry before this one that writes the key and is still in the index. */
-  before(key: Bytes): Entry | undefined {
-    let entry: Entry | undefined = this;
-    do entry = Array.isArray(entry.earlier) ? entry.earlier[entry.keys.indexOf(key)] : entry.earlier;
-    while (entry && entry.place === undefined);
-    return entry;
+  release(): Promise<void> | undefined {
+    return --this.#users === 0 ? closeFile(this.fd) : undefined;
   }
 }

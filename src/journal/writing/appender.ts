@@ -1,9 +1,8 @@
 import { isMissing, syncFile, truncateFile, writeAt } from '../disk.js';
 import { segmentPath } from '../format/layout.js';
-import { encodeLines } from '../format/line.js';
+import { encodeLines, lineLength } from '../format/line.js';
 import { finishAll } from '../scheduling.js';
-import type { Origin } from '../store/origin.js';
-import type { Entry } from '../store/record-index.js';
+import type { Origin, Unwritten } from '../store/origin.js';
 import { Segment } from '../store/segment.js';
 
 /** Puts groups of records at the end of our own journal: a whole group, or none of it. One call at a time. */
@@ -14,7 +13,7 @@ export class Appender {
   #active: Segment | undefined;
   #lastNumber = 0;
   #needsRepair = false;
-  #awaitsVoidMark = false;
+  #awaitsVoid = false;
   /** The last failure may have left its records in the file. */
   leftRemains = false;
 
@@ -24,13 +23,13 @@ export class Appender {
     this.#repair = repair;
   }
 
-  async write(entries: Entry[], sync: boolean): Promise<void> {
+  async write(group: Unwritten[], sync: boolean): Promise<void> {
     this.leftRemains = false;
     try {
       await this.repairIfNeeded();
       // Nothing more is acknowledged while a restart could still bring back a rejected record.
-      if (this.#awaitsVoidMark) await this.#origin.marks.save();
-      this.#awaitsVoidMark = false;
+      if (this.#awaitsVoid) await this.#origin.drops.save();
+      this.#awaitsVoid = false;
       while (!this.#active || this.#active.sealed) {
         // A power cut must not keep a later segment and lose the end of an earlier one.
         await this.sync();
@@ -39,7 +38,7 @@ export class Appender {
         this.#origin.segments.push(this.#active);
       }
       const segment = this.#active;
-      await segment.writing.run(() => this.#writeTo(segment, entries, sync));
+      await segment.writing.run(() => this.#writeTo(segment, group, sync));
     } catch (error) {
       if (isMissing(error)) this.#needsRepair = true;
       throw error;
@@ -59,10 +58,11 @@ export class Appender {
     this.#needsRepair = false;
   }
 
-  async #writeTo(segment: Segment, group: Entry[], sync: boolean): Promise<void> {
+  async #writeTo(segment: Segment, group: Unwritten[], sync: boolean): Promise<void> {
     // In batch mode a record can be replayed and dropped before its turn comes.
-    const entries = group.filter((entry) => typeof entry.place === 'string');
-    const bytes = encodeLines(entries.map((entry) => String(entry.place)));
+    const { rows } = this.#origin.index;
+    const records = group.filter(({ row }) => rows.has(row));
+    const bytes = encodeLines(records.map(({ body }) => body));
     try {
       await writeAt(segment.fd, segment.size, bytes);
       await finishAll([sync ? segment.sync() : undefined, segment.checkLinked()]);
@@ -71,9 +71,9 @@ export class Appender {
       throw error;
     }
     if (!sync) segment.unsynced = true;
-    for (const entry of entries) {
-      if (entry.place !== undefined) segment.hold(entry, segment.size);
-      segment.size += entry.length;
+    for (const { row, body, deadline } of records) {
+      if (rows.has(row)) segment.hold(row, segment.size, lineLength(body), deadline);
+      segment.size += lineLength(body);
     }
     if (segment.size >= this.#segmentBytes) segment.sealed = true;
   }
@@ -84,7 +84,7 @@ export class Appender {
       await syncFile(segment.fd);
     } catch {
       this.leftRemains = true;
-      this.#awaitsVoidMark = true;
+      this.#awaitsVoid = true;
       segment.distrust();
     }
   }

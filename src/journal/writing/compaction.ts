@@ -1,30 +1,62 @@
 import fs from 'node:fs';
 import { forEachSliced } from '../../pacer.js';
 import { readAt, unlessMissing } from '../disk.js';
+import { NEWLINE } from '../format/line.js';
 import type { Origin } from '../store/origin.js';
-import type { Entry } from '../store/record-index.js';
+import { Places } from '../store/places.js';
 import { SEGMENT_HEADING, Segment } from '../store/segment.js';
 
-/** A shorter line to write in place of an entry's present one. */
-export interface Revision {
-  line: Buffer;
+const WINDOW_BYTES = 256 * 1024;
+
+/** A pending record's line, newline included. */
+export interface PendingLine {
+  row: number;
+  bytes: Buffer;
+  /** When one of its values may be freed. */
   deadline: number | undefined;
 }
 
-async function copyPending(segment: Segment, revisions: Map<Entry, Revision>, kept: Entry[]): Promise<Buffer> {
-  const source = await readAt(segment.fd, 0, segment.size);
-  // Zeroed, so that what a file cut short no longer holds reads as damage and not as stray memory.
-  const target = Buffer.alloc(segment.pendingBytes);
-  let filled = 0;
-  await forEachSliced(segment.entries, (entry) => {
-    if (entry.place !== segment) return;
-    const line = revisions.get(entry)?.line;
-    if (line) line.copy(target, filled);
-    else if (entry.offset < source.length) source.copy(target, filled, entry.offset, entry.offset + entry.length);
-    filled += line?.length ?? entry.length;
-    kept.push(entry);
-  });
-  return target.subarray(0, filled);
+/** The lines of a segment's pending records, a few at a time. */
+export async function* pendingLines({ index }: Origin, { fd, places }: Segment): AsyncGenerator<PendingLine[]> {
+  for (let place = 0; place < places.count; ) {
+    const start = places.offset(place);
+    const chosen: number[] = [];
+    for (; place < places.count && places.offset(place) < start + WINDOW_BYTES; place++) {
+      if (index.rows.has(places.row(place))) chosen.push(place);
+    }
+    const last = chosen.at(-1);
+    if (last === undefined) continue;
+    const length = places.offset(last) + places.length(last) - start;
+    // Padded with zeros, so that what a file cut short no longer holds reads as damage.
+    const window = Buffer.concat([await readAt(fd, start, length)], length);
+    yield chosen.map((each) => {
+      const from = places.offset(each) - start;
+      const bytes = window.subarray(from, from + places.length(each));
+      // An editor may have ended the line in another way.
+      bytes[bytes.length - 1] = NEWLINE;
+      return { row: places.row(each), bytes, deadline: places.deadline(each) };
+    });
+  }
+}
+
+/** May put a shorter line in place of the present one. */
+export type Revise = (line: PendingLine) => PendingLine;
+
+/** Notes in `places` where each line will be. */
+async function* copyPending(origin: Origin, run: Segment[], places: Places, revise: Revise): AsyncGenerator<Buffer> {
+  let offset = SEGMENT_HEADING.length;
+  for (const segment of run) {
+    for await (const lines of pendingLines(origin, segment)) {
+      const copies: Buffer[] = [];
+      await forEachSliced(lines, (line) => {
+        const { row, bytes, deadline } = revise(line);
+        places.add(row, offset, bytes.length, deadline);
+        copies.push(bytes);
+        offset += bytes.length;
+      });
+      yield Buffer.concat(copies);
+    }
+  }
 }
 
 async function discard(segments: Segment[]): Promise<void> {
@@ -39,7 +71,7 @@ async function discard(segments: Segment[]): Promise<void> {
  * Replaces neighbouring segments by one that holds only their pending records. The new file takes the first one's
  * name in one step, and the others go afterwards: a crash in between leaves copies, which a reader skips.
  */
-export async function compact(origin: Origin, run: Segment[], revisions = new Map<Entry, Revision>()): Promise<void> {
+export async function compact(origin: Origin, run: Segment[], revise?: Revise): Promise<void> {
   const [first, ...others] = run;
   if (!first) return;
   await Promise.all(run.map((segment) => segment.seal()));
@@ -53,24 +85,17 @@ export async function compact(origin: Origin, run: Segment[], revisions = new Ma
     return;
   }
 
-  const kept: Entry[] = [];
-  const lines: Buffer[] = [];
-  for (const segment of run) lines.push(await copyPending(segment, revisions, kept));
-  const merged = await Segment.create(first.path, lines);
-  merged.checkedInSweep = revisions.size > 0 ? 0 : first.checkedInSweep;
-
-  let offset = SEGMENT_HEADING.length;
-  for (const entry of kept) {
-    const revision = revisions.get(entry);
-    const length = revision?.line.length ?? entry.length;
-    if (entry.place !== undefined) {
-      origin.backlog.bytes += length - entry.length;
-      entry.length = length;
-      if (revision) entry.deadline = revision.deadline;
-      merged.hold(entry, offset);
-    }
-    offset += length;
+  const places = new Places();
+  const merged = await Segment.create(first.path, copyPending(origin, run, places, revise ?? ((line) => line)));
+  merged.places = places;
+  merged.checkedInSweep = revise ? 0 : first.checkedInSweep;
+  // Records may have been dropped while they were being copied.
+  for (let place = 0; place < places.count; place++) {
+    if (!origin.index.rows.has(places.row(place))) continue;
+    merged.pendingBytes += places.length(place);
+    merged.firstDeadline = Math.min(merged.firstDeadline, places.deadline(place));
   }
+  origin.bytes += run.reduce((change, segment) => change - segment.pendingBytes, merged.pendingBytes);
   origin.segments = origin.segments.flatMap((old) => (old === first ? [merged] : run.includes(old) ? [] : [old]));
   await first.release();
   await discard(others);

@@ -1,13 +1,11 @@
 import { now, wallClock } from '../../clock.js';
 import { forEachSliced } from '../../pacer.js';
 import { nextTurn } from '../../timers.js';
-import { encodeLines } from '../format/line.js';
-import { encodeRecord, firstValueDeadline, type JournalRecord, valueDeadline } from '../format/record.js';
+import { decodeLine, encodeLines } from '../format/line.js';
+import { decodeRecord, encodeRecord, firstValueDeadline, type JournalRecord, valueDeadline } from '../format/record.js';
 import type { Origin } from '../store/origin.js';
-import { Reading, readRecords } from '../store/reading.js';
-import type { Entry } from '../store/record-index.js';
 import type { Segment } from '../store/segment.js';
-import { compact, type Revision } from './compaction.js';
+import { compact, type PendingLine, pendingLines, type Revise } from './compaction.js';
 
 /** How much each sweep may spend, on average, on segments where there is little to gain. */
 const ALLOWANCE_BYTES = 1024 * 1024;
@@ -37,46 +35,54 @@ export class Expiry {
     for (const { origin, segment } of due) {
       if (this.#isStopped()) return;
       if (segment.checkedInSweep > 0 && this.#allowance <= 0) continue;
-      const entries = await overdueEntries(segment, time);
-      if (entries.length === 0) continue;
-      const bytes = entries.reduce((total, entry) => total + entry.length, 0);
+      const bytes = await overdueBytes(origin, segment, time);
+      if (bytes === 0) continue;
       if (segment.checkedInSweep > 0 || bytes < segment.size / 4) {
         if (this.#allowance <= 0) continue;
         this.#allowance -= segment.size;
       }
-      const revisions = await this.#revise(origin, entries);
-      if (revisions.size > 0) await compact(origin, [segment], revisions);
+      const revise = (line: PendingLine) => this.#revise(line, time);
+      if (await changesAny(pendingLines(origin, segment), revise)) await compact(origin, [segment], revise);
       else segment.checkedInSweep = this.#sweeps;
     }
   }
 
-  async #revise(origin: Origin, entries: Entry[]): Promise<Map<Entry, Revision>> {
-    const readings = entries.map((entry) => new Reading(origin, entry));
-    await readRecords(readings);
-    const revisions = new Map<Entry, Revision>();
-    await forEachSliced(readings, ({ entry, record }) => {
-      if (!record) return;
-      const expired = record.operations.filter(
-        (operation, index) => valueDeadline(operation) !== undefined && this.#isExpired(record, index),
-      );
-      if (expired.length === 0) return;
-      for (const operation of expired) operation.args[0] = '';
-      const line = encodeLines([encodeRecord(record, record.origin, record.seq)]);
-      revisions.set(entry, { line, deadline: firstValueDeadline(record) });
-    });
-    return revisions;
+  #revise(line: PendingLine, time: number): PendingLine {
+    const { row, bytes, deadline = Number.POSITIVE_INFINITY } = line;
+    const record = deadline <= time ? decodeRecord(decodeLine(bytes, 0, bytes.length)) : undefined;
+    const expired = record?.operations.filter(
+      (operation, index) => valueDeadline(operation) !== undefined && this.#isExpired(record, index),
+    );
+    if (!record || !expired?.length) return line;
+    // An empty value is how replay and reads know one that was freed.
+    for (const operation of expired) operation.args[0] = '';
+    const body = encodeRecord(record, record.origin, record.seq);
+    return { row, bytes: encodeLines([body]), deadline: firstValueDeadline(record) };
   }
 }
 
-/** Also brings the segment's first deadline up to date, which drops leave too early. */
-async function overdueEntries(segment: Segment, time: number): Promise<Entry[]> {
-  await nextTurn();
-  const overdue: Entry[] = [];
-  segment.firstDeadline = Number.POSITIVE_INFINITY;
-  for (const entry of segment.entries) {
-    if (entry.place !== segment || entry.deadline === undefined) continue;
-    segment.firstDeadline = Math.min(segment.firstDeadline, entry.deadline);
-    if (entry.deadline <= time) overdue.push(entry);
+async function changesAny(chunks: AsyncIterable<PendingLine[]>, revise: Revise): Promise<boolean> {
+  let changes = false;
+  for await (const lines of chunks) {
+    await forEachSliced(lines, (line) => {
+      changes ||= revise(line) !== line;
+    });
+    if (changes) break;
   }
-  return overdue;
+  return changes;
+}
+
+/** Also brings the segment's first deadline up to date, which drops leave too early. */
+async function overdueBytes({ index }: Origin, segment: Segment, time: number): Promise<number> {
+  await nextTurn();
+  const { places } = segment;
+  let bytes = 0;
+  segment.firstDeadline = Number.POSITIVE_INFINITY;
+  for (let place = 0; place < places.count; place++) {
+    const deadline = places.deadline(place);
+    if (deadline === Number.POSITIVE_INFINITY || !index.rows.has(places.row(place))) continue;
+    segment.firstDeadline = Math.min(segment.firstDeadline, deadline);
+    if (deadline <= time) bytes += places.length(place);
+  }
+  return bytes;
 }

@@ -41,7 +41,7 @@ export class Upkeep {
   async sweep(): Promise<void> {
     const { origins, segmentBytes, isStopped } = this.#options;
     try {
-      // Repairing saves the drop marks, which should be durable before the records that they cover start to go.
+      // Repairing saves the drops, which should be durable before the records that they cover start to go.
       await this.repair();
     } finally {
       // But on a full disk, deleting is the only way forward.
@@ -63,7 +63,7 @@ export class Upkeep {
       if (!origin.isEmpty) continue;
       // Windows does not rename a folder that has open files.
       await deleteSpent(origin);
-      await origin.marks.retire(() => removeJournalFolder(origin.folder, parent));
+      await origin.drops.retire(() => removeJournalFolder(origin.folder, parent));
       origins.splice(origins.indexOf(origin), 1);
       await origin.release();
     }

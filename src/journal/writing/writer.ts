@@ -1,24 +1,28 @@
 import { FallbackError, toError } from '../../errors.js';
+import { Queue } from '../../queue.js';
 import { clearTimeout, nextTurn, queueMicrotask, setTimeout } from '../../timers.js';
 import { closedError, ioError } from '../disk.js';
-import { lineLength } from '../format/line.js';
+import type { Body } from '../format/line.js';
 import { type Draft, encodeRecord } from '../format/record.js';
-import { Deque } from '../store/deque.js';
-import type { Origin } from '../store/origin.js';
-import { Entry } from '../store/record-index.js';
+import type { Origin, Unwritten } from '../store/origin.js';
 import { Appender } from './appender.js';
 
 export type Durability = 'fsync' | 'write' | 'batch';
 export type Done = (error?: FallbackError) => void;
 
-export interface WriterOptions {
+export interface WritePolicy {
   durability: Durability;
   flushInterval: number;
   maxQueue: number;
+}
+
+export interface WriterOptions extends WritePolicy {
   segmentBytes: number;
   /** Rewrites whatever is missing from the journal's folder. */
   repair(): Promise<void>;
   report(error: Error): void;
+  /** Hears how each write to the disk ended. */
+  onOutcome(error?: Error): void;
 }
 
 interface Waiter {
@@ -31,18 +35,21 @@ interface Waiter {
 const MAX_GROUP_RECORDS = 2048;
 const MAX_GROUP_BYTES = 4 * 1024 * 1024;
 const RETRY_MS = 250;
+/** The objects and the waiting call that an unwritten record keeps on the heap. */
+const UNWRITTEN_OVERHEAD = 1024;
 
 /** Gathers appends into groups, and decides when each is acknowledged or rejected. */
 export class Writer {
   readonly #origin: Origin;
   readonly #options: WriterOptions;
   readonly #appender: Appender;
-  /** Until their group has succeeded, entries stay here and keep their text. */
-  readonly #unwritten = new Deque<Entry>();
-  readonly #waiters = new Deque<Waiter>();
-  readonly #flushes = new Deque<Waiter>();
+  /** Until their group has succeeded, records stay here and keep their text. */
+  readonly #unwritten: Queue<Unwritten>;
+  readonly #waiters = new Queue<Waiter>();
+  readonly #flushes = new Queue<Waiter>();
   /** Nothing after the first hold's seq is written or acknowledged. */
-  readonly #holds = new Deque<{ seq: number }>();
+  #holds: { seq: number }[] = [];
+  #unwrittenBytes = 0;
   #lastSeq = 0;
   #acknowledged = 0;
   /** In batch mode, records up to here have waited long enough. */
@@ -51,13 +58,14 @@ export class Writer {
   #running: Promise<void> | undefined;
   #answerQueued = false;
   #failing = false;
-  /** A void mark covers what is not acknowledged yet, so none of that may be acknowledged any more. */
+  /** A void range covers what is not acknowledged yet, so none of that may be acknowledged any more. */
   #disowning = false;
   #stopped = false;
 
   constructor(origin: Origin, options: WriterOptions) {
     this.#origin = origin;
     this.#options = options;
+    this.#unwritten = origin.unwritten;
     this.#appender = new Appender(origin, options.segmentBytes, options.repair);
   }
 
@@ -66,20 +74,34 @@ export class Writer {
     return this.#acknowledged;
   }
 
+  /** About how much of the heap the records that wait for the disk take: each as its text and as its call. */
+  get heapBytes(): number {
+    return 2 * this.#unwrittenBytes + this.#unwritten.length * UNWRITTEN_OVERHEAD;
+  }
+
+  /** From now on, keeps this policy's promises as well as those that it kept before. */
+  tighten({ durability, flushInterval, maxQueue }: WritePolicy): void {
+    const options = this.#options;
+    // 'batch' promises a sync in the end and 'write' never syncs, so only 'fsync' keeps the promises of both.
+    if (durability !== options.durability) options.durability = 'fsync';
+    options.flushInterval = Math.min(options.flushInterval, flushInterval);
+    options.maxQueue = Math.min(options.maxQueue, maxQueue);
+    this.#clearTimer();
+    this.#wake();
+  }
+
   append(draft: Draft, done: Done): void {
     const seq = ++this.#lastSeq;
-    let entry: Entry;
+    let body: Body;
     try {
-      const body = encodeRecord(draft, this.#origin.id, seq);
-      entry = new Entry(draft, seq, lineLength(body));
-      entry.place = body;
+      body = encodeRecord(draft, this.#origin.id, seq);
     } catch (cause) {
       const message = `The write cannot be journaled: ${toError(cause).message}.`;
       this.refuse(done, new FallbackError('INVALID_VALUE', message, { cause }));
       return;
     }
-    this.#origin.backlog.add(entry);
-    this.#unwritten.push(entry);
+    this.#origin.add(draft, seq, body);
+    this.#unwrittenBytes += body.length;
     this.#waiters.push({ seq, done, error: undefined });
     if (this.#options.durability === 'batch') this.#answerSoon();
     this.#wake();
@@ -92,7 +114,7 @@ export class Writer {
   }
 
   afterAppends(done: Done): void {
-    const last = this.#waiters.last;
+    const last = this.#waiters.at(-1);
     this.#waiters.push({ seq: last?.seq ?? 0, done, error: last?.error });
     if (!last) this.#answerSoon();
   }
@@ -102,7 +124,7 @@ export class Writer {
     const hold = { seq: this.#lastSeq };
     this.#holds.push(hold);
     const release = () => {
-      this.#holds.remove(hold);
+      this.#holds = this.#holds.filter((other) => other !== hold);
       this.#answerSoon();
       this.#wake();
     };
@@ -129,11 +151,11 @@ export class Writer {
   }
 
   get #heldAfter(): number {
-    return this.#holds.first?.seq ?? Number.POSITIVE_INFINITY;
+    return this.#holds[0]?.seq ?? Number.POSITIVE_INFINITY;
   }
 
   #hasGroup(): boolean {
-    const first = this.#unwritten.first;
+    const first = this.#unwritten.peek();
     if (!first || first.seq > this.#heldAfter) return false;
     const { durability, maxQueue } = this.#options;
     if (durability !== 'batch' || first.seq <= this.#dueSeq || this.#flushes.length > 0) return true;
@@ -142,8 +164,8 @@ export class Writer {
   }
 
   #hasFlush(): boolean {
-    const flush = this.#flushes.first;
-    return flush !== undefined && flush.seq < (this.#unwritten.first?.seq ?? Number.POSITIVE_INFINITY);
+    const flush = this.#flushes.peek();
+    return flush !== undefined && flush.seq < (this.#unwritten.peek()?.seq ?? Number.POSITIVE_INFINITY);
   }
 
   #wake(): void {
@@ -186,7 +208,7 @@ export class Writer {
   async #finishFlushes(): Promise<void> {
     await this.#appender.sync();
     while (this.#hasFlush()) {
-      this.#flushes.first?.done();
+      this.#flushes.peek()?.done();
       this.#flushes.shift();
     }
   }
@@ -195,21 +217,21 @@ export class Writer {
     const { durability, segmentBytes } = this.#options;
     const maxBytes = Math.min(MAX_GROUP_BYTES, segmentBytes);
     const heldAfter = this.#heldAfter;
-    const group: Entry[] = [];
+    const group: Unwritten[] = [];
     let bytes = 0;
-    for (
-      let entry = this.#unwritten.first;
-      entry && entry.seq <= heldAfter;
-      entry = this.#unwritten.get(group.length)
-    ) {
-      bytes += entry.length;
-      if (group.push(entry) >= MAX_GROUP_RECORDS || bytes >= maxBytes) break;
+    while (group.length < MAX_GROUP_RECORDS && bytes < maxBytes) {
+      const record = this.#unwritten.at(group.length);
+      if (!record || record.seq > heldAfter) break;
+      group.push(record);
+      bytes += record.body.length;
     }
     await this.#appender.write(group, durability !== 'write');
-    for (const entry of group) {
+    this.#unwrittenBytes -= bytes;
+    for (const { seq } of group) {
       this.#unwritten.shift();
-      if (entry.seq > this.#acknowledged) this.#acknowledged = entry.seq;
+      if (seq > this.#acknowledged) this.#acknowledged = seq;
     }
+    this.#options.onOutcome();
     this.#failing = false;
     if (this.#unwritten.length === 0) this.#clearTimer();
     this.#answer();
@@ -220,20 +242,21 @@ export class Writer {
     // From here on nothing is awaited until all are answered, so no append can slip in behind a rejected one.
     this.#admit();
     this.#disowning = false;
-    for (let entry = this.#unwritten.last; entry && entry.seq > this.#acknowledged; entry = this.#unwritten.last) {
-      this.#unwritten.pop();
-      this.#origin.backlog.remove(entry);
+    for (let last = this.#unwritten.at(-1); last && last.seq > this.#acknowledged; last = this.#unwritten.at(-1)) {
+      this.#unwrittenBytes -= last.body.length;
+      this.#origin.rejectLast();
     }
     for (let index = 0; index < this.#waiters.length; index++) {
-      const waiter = this.#waiters.get(index);
+      const waiter = this.#waiters.at(index);
       if (waiter && waiter.seq > this.#acknowledged) waiter.error ??= error;
     }
-    for (let flush = this.#flushes.first; flush; flush = this.#flushes.first) {
+    for (let flush = this.#flushes.peek(); flush; flush = this.#flushes.peek()) {
       this.#flushes.shift();
       flush.done(error);
     }
     // Nobody is waiting to hear about acknowledged records.
     if (!this.#failing && this.#unwritten.length > 0) this.#options.report(error);
+    this.#options.onOutcome(error);
     this.#failing = true;
     this.#dueSeq = 0;
     this.#clearTimer();
@@ -241,20 +264,20 @@ export class Writer {
     await this.#appender.repairIfNeeded().catch(() => {});
   }
 
-  /** If even the mark cannot be saved now, the next write, sweep, flush or close saves it. */
+  /** If even the void range cannot be saved now, the next write, sweep, flush or close saves it. */
   async #disownRemains(): Promise<void> {
     this.#appender.leftRemains = false;
     this.#admit();
-    if ((this.#unwritten.last?.seq ?? 0) <= this.#acknowledged) return;
+    if ((this.#unwritten.at(-1)?.seq ?? 0) <= this.#acknowledged) return;
     this.#disowning = true;
-    this.#origin.marks.void(this.#acknowledged + 1, this.#lastSeq);
-    await this.#origin.marks.save().catch(() => {});
+    this.#origin.drops.void(this.#acknowledged + 1, this.#lastSeq);
+    await this.#origin.drops.save().catch(() => {});
   }
 
   /** In batch mode, acknowledges what fits in the queue. */
   #admit(): void {
     if (this.#options.durability !== 'batch' || this.#disowning) return;
-    const last = this.#unwritten.get(Math.min(this.#unwritten.length, this.#options.maxQueue) - 1);
+    const last = this.#unwritten.at(Math.min(this.#unwritten.length, this.#options.maxQueue) - 1);
     if (last) this.#acknowledged = Math.max(this.#acknowledged, Math.min(last.seq, this.#heldAfter));
   }
 
@@ -269,7 +292,7 @@ export class Writer {
 
   #answer(): void {
     this.#admit();
-    for (let waiter = this.#waiters.first; waiter; waiter = this.#waiters.first) {
+    for (let waiter = this.#waiters.peek(); waiter; waiter = this.#waiters.peek()) {
       if (!waiter.error && waiter.seq > this.#acknowledged) return;
       this.#waiters.shift();
       try {

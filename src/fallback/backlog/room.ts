@@ -1,0 +1,54 @@
+import { getHeapStatistics } from 'node:v8';
+import type { Journal } from '../../journal/journal.js';
+
+const MIB = 1024 * 1024;
+/** The limit that V8 reports includes its space for new objects, where nothing stays. */
+const NEW_SPACE = 48 * MIB;
+/** Measuring walks the segments, so it is done once in this many writes, or in 1 MiB of them. */
+const WRITES_PER_MEASURE = 256;
+
+export interface MemoryLimits {
+  /** For records that wait for the disk. */
+  heap: number;
+  index: number;
+}
+
+function limitsOfProcess(): MemoryLimits {
+  return {
+    heap: Math.max(getHeapStatistics().heap_size_limit - NEW_SPACE, 16 * MIB) / 2,
+    index: (process.constrainedMemory() || Number.POSITIVE_INFINITY) / 2,
+  };
+}
+
+/** Decides whether one more write can be kept: on the disk, on the heap until it is written, and in the index. */
+export class Room {
+  readonly #maxBytes: number;
+  readonly #limits: MemoryLimits;
+  #credit = 0;
+
+  constructor(maxBytes: number, limits = limitsOfProcess()) {
+    this.#maxBytes = maxBytes;
+    this.#limits = limits;
+  }
+
+  /** What is short and what to do about it, or undefined if the write fits. */
+  shortage(journal: Journal, bytes: number): { what: string; advice: string } | undefined {
+    if (!journal.hasRoom(bytes, this.#maxBytes)) {
+      const advice = 'Bring its master back, or raise fallback.maxBytes.';
+      return { what: `The journal has reached its limit of ${this.#maxBytes} bytes`, advice };
+    }
+    this.#credit -= Math.max(bytes, MIB / WRITES_PER_MEASURE);
+    if (this.#credit > 0) return undefined;
+    const { heap, index } = journal.memory;
+    if (index > this.#limits.index) {
+      const advice = 'Bring its master back, or give the container more memory.';
+      return { what: "The journal's index has taken half of the container's memory", advice };
+    }
+    if (heap > this.#limits.heap) {
+      const advice = 'Check the disk, await writes, or raise --max-old-space-size.';
+      return { what: 'Writes that wait for the disk have taken half of the heap', advice };
+    }
+    this.#credit = MIB;
+    return undefined;
+  }
+}
