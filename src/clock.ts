@@ -4,8 +4,8 @@ import { host } from './timers.js';
 
 // Every fake Date extends the real one, and a clone is of the real class.
 const SystemDate = host.structuredClone(new host.Date(0)).constructor as DateConstructor;
-// Sinon shadows the method on the instance.
-const elapsed: () => number = Object.getPrototypeOf(performance).now.bind(performance);
+// Sinon shadows the method on the instance, which in Bun is its only place.
+const elapsed: () => number = (Object.getPrototypeOf(performance).now ?? performance.now).bind(performance);
 
 /** The system's time, in ms since the epoch: `Date.now()` as it is without fake timers. */
 export function wallClock(): number {
