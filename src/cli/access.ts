@@ -107,6 +107,7 @@ export async function connectNode({ connection, seeds, timeout }: Access, addres
       sentinelRetryStrategy: () => 0,
     },
     connectTimeout: timeout,
+    mustAnswer: true,
   });
   const node = await dialer.open(address).finally(() => dialer.close());
   node.options.commandTimeout = timeout;

@@ -14,20 +14,34 @@ export function useCli() {
   beforeAll(async () => {
     home = mkdtempSync(join(tmpdir(), 'rcf-cli-'));
     copyFileSync(join(ROOT, 'package.json'), join(home, 'package.json'));
-    await build({ entryPoints: [join(ROOT, 'src/cli/main.ts')], outfile: main(), bundle: true, platform: 'node' });
+    await build({
+      entryPoints: [join(ROOT, 'src/cli/main.ts')],
+      outfile: main(),
+      bundle: true,
+      platform: 'node',
+      logLevel: 'error',
+    });
   });
   afterAll(() => rmSync(home, { recursive: true, force: true }));
 
-  const cli = (args, env = {}) =>
+  const run = (file, args, env) =>
     new Promise<{ code: number | string; out: string; err: string }>((resolve) => {
       const options = { cwd: home, env: { PATH: process.env.PATH, ...env }, timeout: 30_000 };
-      execFile(process.execPath, [main(), ...args.map(String)], options, (error, out, err) => {
-        resolve({ code: error?.signal ?? error?.code ?? 0, out, err });
-      });
+      execFile(file, args, options, (error, out, err) =>
+        resolve({ code: error?.signal ?? error?.code ?? 0, out, err }),
+      );
+    });
+  const cli = (args, env = {}) => run(process.execPath, [main(), ...args.map(String)], env);
+  /** Runs a line that begins `npx redis-cluster-fallback`, as a shell reads it. */
+  const shell = (line, env = {}) =>
+    run('sh', ['-c', `npx() { shift; "$NODE" "$MAIN" "$@"; }; ${line}`], {
+      ...env,
+      NODE: process.execPath,
+      MAIN: main(),
     });
   const json = async (args, env = {}) => {
     const { code, out } = await cli([...args, '--json'], env);
     return { code, ...JSON.parse(out) };
   };
-  return Object.assign(cli, { json });
+  return Object.assign(cli, { json, shell });
 }

@@ -1,5 +1,4 @@
 import type { Redis as Ioredis } from 'ioredis';
-import { isConfigurationFault } from '../../commands/failure.js';
 import { isReplyError } from '../../commands/reply.js';
 import { HASH_SLOTS, toRanges } from '../../commands/slot.js';
 import { type Address, formatAddress, mapAddress } from '../../connection/settings.js';
@@ -24,16 +23,6 @@ export interface Visit {
 type Announced = [host: string | null, port: number];
 type SlotsLine = [first: number, last: number, master: Announced, ...replicas: Announced[]];
 
-/** The kernel accepts connections for a frozen server, so only a reply shows that it is there. */
-export async function requireAnswer(connection: Ioredis): Promise<Ioredis> {
-  await connection.ping().catch((error) => {
-    if (isReplyError(error) && !isConfigurationFault(error)) return;
-    connection.disconnect();
-    throw error;
-  });
-  return connection;
-}
-
 async function readMap(target: Target): Promise<SlotsLine[]> {
   const { host, port } = target.reached;
   if (target.kind === 'standalone') return [[0, HASH_SLOTS - 1, [host, port]]];
@@ -53,12 +42,10 @@ export async function visitNodes(target: Target): Promise<Visit[]> {
     if (known) return known;
     const node: Visit = { address, location, role, slots: [], replicas: [] };
     visits.set(address, node);
-    const attempt = connectNode(target, location)
-      .then(requireAnswer)
-      .then(
-        (connection) => ({ connection }),
-        (error) => ({ failure: toError(error) }),
-      );
+    const attempt = connectNode(target, location).then(
+      (connection) => ({ connection }),
+      (error) => ({ failure: toError(error) }),
+    );
     connecting.push(attempt.then((result) => Object.assign(node, result)));
     return node;
   };

@@ -12,7 +12,7 @@ import { parseAddress } from '../addresses.js';
 import { count, formatRanges } from '../output.js';
 import { findTarget, type Target } from '../target.js';
 import { type Finding, ok, orElse, problem, warning } from './finding.js';
-import { requireAnswer, type Visit } from './nodes.js';
+import type { Visit } from './nodes.js';
 
 const NAT_ADVICE =
   'If its address works only inside its own network, set cluster-announce-ip and cluster-announce-port on it, or ' +
@@ -45,7 +45,7 @@ export async function checkUnlisted(given: Access, nodes: Visit[]): Promise<Find
   const unlisted = given.seeds.filter((seed) => !nodes.some(({ address }) => address === formatAddress(seed)));
   const checks = unlisted.map(async (seed) => {
     try {
-      (await connectNode(given, seed).then(requireAnswer)).disconnect();
+      (await connectNode(given, seed)).disconnect();
       return [];
     } catch (error) {
       const message = `${formatAddress(seed)} ${describeFailure(toError(error))}, and the slot map does not list that address.`;

@@ -30,10 +30,10 @@ export class Dialer extends EventEmitter<DialerEvents> {
 
   constructor(settings: DialSettings, trouble?: Trouble) {
     super();
-    const { connection, standalone, seeds, connectTimeout } = settings;
+    const { connection, standalone, seeds } = settings;
     this.#settings = settings;
     this.#trouble = trouble;
-    this.#opener = new Opener(connectTimeout);
+    this.#opener = new Opener(settings);
     this.#names = new Set(seeds.map(({ host }) => host));
     this.protocol = connection.protocol ?? 3;
     if (!standalone || !connection.sentinels || connection.Connector) return;

@@ -24,8 +24,14 @@ export class DirectConnector extends AbstractConnector {
   async connect(): Promise<Socket> {
     const { path, host, port = 6379, family } = this.#options;
     let reader: Reader = (chunk) => socket.emit('data', Buffer.from(chunk));
-    // Bun passes a buffer of its own, and leaves ours empty.
     const callback = (length: number, filled: Uint8Array): boolean => {
+      // Bun passes a buffer of its own and does not count its bytes, by which a slow server is told from a silent one.
+      if (filled !== readBuffer)
+        Object.defineProperty(socket, 'bytesRead', {
+          value: socket.bytesRead + length,
+          writable: true,
+          configurable: true,
+        });
       reader((filled as Buffer).subarray(0, length));
       return true;
     };

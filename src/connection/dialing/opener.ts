@@ -6,9 +6,9 @@ import { isReplyError } from '../../commands/reply.js';
 import { closedError, ignore } from '../../commands/request.js';
 import { toError } from '../../errors.js';
 import { within } from '../../stopwatch.js';
-import type { Address } from '../settings.js';
+import type { Address, DialSettings } from '../settings.js';
 import { DirectConnector } from './direct-connector.js';
-import { destroyConnection } from './ioredis-internals.js';
+import { destroyConnection, useRealTicks } from './ioredis-internals.js';
 import { findMissingTls, findNeedlessTls, findRefusedCertificate } from './tls-faults.js';
 
 /** ioredis opens the connection and shakes hands. Retrying, queueing, timing out and Sentinel are ours. */
@@ -30,22 +30,30 @@ const HANDSHAKE_ONLY: RedisOptions = {
   monitor: false,
 };
 
-async function shakeHands(connection: Redis): Promise<void> {
+async function shakeHands(connection: Redis, mustAnswer: boolean): Promise<void> {
   await connection.connect();
   // ioredis 5 says that it is ready while AUTH and SELECT are still unanswered.
   const last = connection.commandQueue.peekBack()?.command as Command | undefined;
   await last?.promise.catch(ignore);
+  // Some options leave nothing to say, and then neither a refused certificate nor a frozen server would show.
+  if (mustAnswer && connection.stream.bytesRead === 0) {
+    await connection
+      .ping()
+      .catch((error) => (isReplyError(error) && !isConfigurationFault(error)) || Promise.reject(error));
+  }
   if (connection.status !== 'ready') throw networkError('ECONNRESET', 'The server closed the connection');
 }
 
 /** Opens connections to servers of one kind, and tells a mistake in the set-up from an outage. */
 export class Opener {
   readonly #connectTimeout: number;
+  readonly #mustAnswer: boolean;
   readonly #opening = new Set<Redis>();
   readonly #closing = new AbortController();
   #everOpened = false;
 
-  constructor(connectTimeout: number) {
+  constructor({ connectTimeout, mustAnswer = false }: DialSettings) {
+    this.#mustAnswer = mustAnswer;
     this.#connectTimeout = connectTimeout;
     setMaxListeners(0, this.#closing.signal);
   }
@@ -61,6 +69,7 @@ export class Opener {
     const options = { ...given, ...HANDSHAKE_ONLY };
     const plain = !options.tls && !options.Connector;
     const connection = new Redis(plain ? { ...options, Connector: DirectConnector } : options);
+    useRealTicks(connection);
     let firstError: Error | undefined;
     connection.on('error', (error: Error) => {
       firstError ??= error;
@@ -71,7 +80,9 @@ export class Opener {
     });
     this.#opening.add(connection);
     try {
-      await within(limit, shakeHands(connection), () => networkError('ETIMEDOUT', `No connection within ${limit} ms`));
+      await within(limit, shakeHands(connection, this.#mustAnswer || Boolean(options.tls)), () =>
+        networkError('ETIMEDOUT', `No connection within ${limit} ms`),
+      );
       // A refused SELECT is only emitted, and would leave the connection on the wrong database.
       if (firstError) throw firstError;
       if (this.#closed) throw closedError();

@@ -66,11 +66,12 @@ export class Sentinels {
   #pause: { error: Error; until: number } | undefined;
   #closed = false;
 
-  constructor({ connection, connectTimeout }: DialSettings, context: SentinelContext) {
+  constructor(settings: DialSettings, context: SentinelContext) {
+    const { connection, connectTimeout } = settings;
     this.#options = connection;
     this.#timeout = connectTimeout;
     this.#context = context;
-    this.#opener = new Opener(connectTimeout);
+    this.#opener = new Opener(settings);
     this.#known = sentinelsOf(connection);
     this.#given = new Set(this.#known.map(formatAddress));
   }

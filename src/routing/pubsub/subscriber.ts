@@ -59,7 +59,7 @@ export class Subscriber implements ReplySink {
   /** Resolves when Redis has confirmed every channel. */
   ask(name: string, channels: Bytes[]): Promise<void> {
     if (this.#closedBy) return Promise.reject(this.#closedBy);
-    if (this.#questions.length === 0) this.#silence.duration = 0;
+    if (this.#questions.length === 0) this.#silence.restart();
     const words = [name, ...channels].map((word) => `$${word.length}\r\n${word}\r\n`);
     this.#socket.write(`*${words.length}\r\n${words.join('')}`, 'latin1');
     return new Promise((resolve, reject) => this.#questions.push({ name, channels, confirmed: 0, resolve, reject }));
