@@ -140,10 +140,12 @@ export function describeOutage(cause: Error): string {
   return `cannot be reached: ${cause.message}`;
 }
 
+/** True when a whole timeout has passed. ETIME says that it went on something else than the server, such as Sentinel. */
 export function isSilence(error: Error): boolean {
-  return (error as NodeJS.ErrnoException).code === 'ETIMEDOUT';
+  const { code } = error as NodeJS.ErrnoException;
+  return code === 'ETIMEDOUT' || code === 'ETIME';
 }
 
-export function networkError(code: 'ETIMEDOUT' | 'ECONNRESET' | 'ECONNREFUSED', message: string): Error {
+export function networkError(code: 'ETIMEDOUT' | 'ETIME' | 'ECONNRESET' | 'ECONNREFUSED', message: string): Error {
   return Object.assign(new Error(message), { code });
 }

@@ -26,7 +26,8 @@ export class KeepAlive {
 
   /** Blocked commands and tracked keys depend on the node while asking it nothing, so its silence must show at once. */
   get #reliedOn(): boolean {
-    return this.#pool.lent > 0 || Boolean(this.#shared()?.tracking);
+    for (const link of this.#links) if (link.tracking) return true;
+    return this.#pool.lent > 0;
   }
 
   /** Call it when a link has opened or come to be relied on. */

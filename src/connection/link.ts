@@ -166,12 +166,13 @@ export class Link implements ReplySink, Source {
     const output = this.#output;
     this.#output = '';
     this.#unsent = [];
+    const time = now();
     if (this.#awaiting.length === 0) {
-      this.silence.restart();
+      this.silence.restart(time);
       this.peer.onWait();
     }
     for (let index = 0; index < unsent.length; index++) this.#awaiting.push(unsent[index] as Request);
-    this.#batches.push(now());
+    this.#batches.push(time);
     this.#batches.push(unsent.length);
     this.#socket.write(output, 'latin1');
   }

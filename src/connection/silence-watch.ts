@@ -26,9 +26,14 @@ const LINK_SPEED = 100;
 const LARGE_BYTES = 4096;
 
 /** How long Redis may rightly say nothing. */
-function allowanceOf({ lease, spec, args }: Request): number {
-  if (lease?.use === 'blocking') return Number.POSITIVE_INFINITY;
-  return spec.name === 'wait' || spec.name === 'waitaof' ? Number(args.at(-1)) || Number.POSITIVE_INFINITY : 0;
+function allowanceOf({ lease, spec: { name }, args }: Request): number {
+  if (name === 'wait' || name === 'waitaof') return Number(args.at(-1)) || Number.POSITIVE_INFINITY;
+  if (lease?.use !== 'blocking') return 0;
+  const time = name.startsWith('xread')
+    ? Number(args.find((arg, index) => /^\d+$/.test(arg) && args[index - 1]?.toLowerCase() === 'block'))
+    : 1000 * Number(name.endsWith('mpop') ? args[0] : args.at(-1));
+  // Redis looks for blocked commands that have timed out as seldom as once a second.
+  return time > 0 ? time + 1000 : Number.POSITIVE_INFINITY;
 }
 
 /**
@@ -82,8 +87,9 @@ export class SilenceWatch {
   }
 
   #judge(link: Link, request: Request, silence: number, elapsed: number): void {
-    const timeout = this.#timeout;
-    const cause = (): Error => networkError('ETIMEDOUT', `No reply for ${timeout} ms`);
+    // A tenth early, which is one beat, so that the verdict falls within the timeout.
+    const timeout = 0.9 * this.#timeout;
+    const cause = (): Error => networkError('ETIMEDOUT', `No reply for ${this.#timeout} ms`);
     if (!link.greeting) {
       // It is a fresh connection itself, and whoever opens it draws the conclusion.
       if (silence >= timeout) link.close(cause());

@@ -1,4 +1,5 @@
 import type { Socket } from 'node:net';
+import { now } from '../clock.js';
 
 /** The bytes of the present write that the kernel has yet to take. Node's own idle timeout reads the same field. */
 function unwrittenBytes(socket: Socket): number {
@@ -12,6 +13,7 @@ export class Silence {
   readonly #socket: Socket;
   #read: number;
   #unwritten = 0;
+  #restartedAt = 0;
 
   constructor(socket: Socket) {
     this.#socket = socket;
@@ -19,7 +21,8 @@ export class Silence {
   }
 
   /** Call it when a wait begins. */
-  restart(): void {
+  restart(time = now()): void {
+    this.#restartedAt = time;
     this.duration = 0;
     this.#read = this.#socket.bytesRead;
   }
@@ -32,7 +35,7 @@ export class Silence {
     const moved = read !== this.#read || (this.#unwritten > 0 && unwritten !== this.#unwritten);
     this.#read = read;
     this.#unwritten = unwritten;
-    this.duration = moved ? 0 : this.duration + elapsed;
+    this.duration = moved ? 0 : Math.min(this.duration + elapsed, now() - this.#restartedAt);
     return this.duration;
   }
 }

@@ -2,6 +2,11 @@ import { describeOutage } from '../commands/failure.js';
 import type { Request } from '../commands/request.js';
 import { FallbackError } from '../errors.js';
 
+export function queueFullError(place: string, limit: number): FallbackError {
+  const message = `${limit} commands are already queued for ${place}. Slow down, or raise limits.queuedCommands.`;
+  return new FallbackError('SLOT_UNAVAILABLE', message);
+}
+
 export function overtakenError({ title, slot }: Request, node: string): FallbackError {
   const message =
     `${node} refused ${title} for slot ${slot} and then ran a later write to the same key. ` +

@@ -1,61 +1,34 @@
-import { now } from '../clock.js';
-import {
-  classifyReply,
-  type Failure,
-  isClusterDown,
-  isConfigurationFault,
-  type Redirect,
-} from '../commands/failure.js';
-import { isReplyError, type Reply } from '../commands/reply.js';
+import { classifyReply, type Failure } from '../commands/failure.js';
+import type { Reply } from '../commands/reply.js';
 import { type Carrier, closedError, type Request, type Source } from '../commands/request.js';
-import { notStandaloneError } from '../connection/handshake.js';
 import { sessionOf } from '../connection/session.js';
 import { formatAddress } from '../connection/settings.js';
-import { FallbackError, isError } from '../errors.js';
+import { isError } from '../errors.js';
 import { CommandInfo } from './command-info.js';
-import { outcomeUnknownError, overtakenError, tooManyRedirects } from './errors.js';
+import { overtakenError, queueFullError } from './errors.js';
 import type { Lane } from './lanes/lane.js';
-import { Lanes, retriesOf, type Sender } from './lanes/lanes.js';
+import { Lanes, type Sender } from './lanes/lanes.js';
+import { type Manner, RedirectLoop, type Resender } from './redirect-loop.js';
 import { isServersOwn, mayBeScripts } from './script-errors.js';
-import { type Node, queueFullError } from './topology/node.js';
+import type { Tiers } from './tiers.js';
+import type { Node } from './topology/node.js';
 import type { Topology } from './topology/topology.js';
 import { unavailableError } from './topology/unavailable.js';
 
-/** What the router needs from the tiers above it. */
-export interface Tiers {
-  /** By slot: not zero while its requests belong to the local tier. */
-  readonly diverted: Uint8Array;
-  divert(request: Request): void;
-  /** `shared` is the node on whose shared link it will travel: a `call` on it now goes just ahead. */
-  beforeSend(request: Request, shared?: Node): void;
-  /** It has been handed to the node's shared link. */
-  afterSend?(request: Request, node: Node): void;
-  /** A write with an attachment is no longer in flight, whatever became of it. */
-  onLanded(request: Request): void;
-  /** Redis's last word on a request, just before the caller gets it. */
-  onReply(request: Request, reply: Reply, source: Source): void;
-  /** Whether the local tier can take over a write, whether or not Redis ran it. */
-  canTakeOver(request: Request): boolean;
-  /** A write left and got no reply. */
-  onDoubt(request: Request): void;
-}
+export type { Tiers };
 
 /** Picks the node for a read that need not go to the master. The master comes first in `nodes`. */
 export type ReadPicker = (nodes: Node[], request: Request) => Node | undefined;
 
-/**
- * How a request travels. An `ordered` one keeps its place in its slot's lane. A `loose` one (a replica read, a
- * blocking or keyless command) holds up nothing. A `pinned` one was meant for one node, and follows only redirects.
- */
-type Manner = 'ordered' | 'loose' | 'pinned';
-
 const LOCAL = Symbol('local');
 
-/** The one redirect loop: takes each request to the node that serves it, or to the local tier. */
-export class Router implements Sender {
+/** Takes each request to the node that serves it, or to the local tier. */
+export class Router implements Sender, Resender {
   readonly lanes: Lanes;
   readonly counters = { redisCalls: 0, moved: 0, ask: 0, tryAgain: 0 };
+  closed = false;
   readonly #topology: Topology;
+  readonly #loop: RedirectLoop;
   readonly #tiers: Tiers;
   readonly #commandInfo: CommandInfo;
   readonly #pickReader: ReadPicker | undefined;
@@ -63,7 +36,6 @@ export class Router implements Sender {
   readonly #loose = this.#carrier('loose');
   readonly #pinned = this.#carrier('pinned');
   #turn = 0;
-  #closed = false;
 
   constructor(topology: Topology, tiers: Tiers, pickReader?: ReadPicker) {
     this.#topology = topology;
@@ -71,6 +43,7 @@ export class Router implements Sender {
     this.#commandInfo = new CommandInfo(topology);
     this.#pickReader = pickReader;
     this.lanes = new Lanes(topology.slotCount, this);
+    this.#loop = new RedirectLoop(topology, tiers, this);
     topology.on('owners', (slots) => {
       for (const slot of slots) this.lanes.fence(slot);
     });
@@ -84,7 +57,7 @@ export class Router implements Sender {
       return;
     }
     if (slot < 0) {
-      this.#sendAnywhere(request);
+      this.sendAnywhere(request);
       return;
     }
     const lane = this.lanes.get(slot);
@@ -104,8 +77,12 @@ export class Router implements Sender {
   /** Sends to one node, past lanes and tiers. */
   ask(node: Node, request: Request): Promise<Reply> {
     const promise = request.promise();
-    this.#send(node, request, this.#pinned);
+    this.sendPinned(node, request);
     return promise;
+  }
+
+  sendPinned(node: Node, request: Request): void {
+    this.#send(node, request, this.#pinned);
   }
 
   via(request: Request): unknown {
@@ -129,7 +106,7 @@ export class Router implements Sender {
     if (reader !== undefined && reader !== node) {
       this.#send(reader, request, this.#loose);
     } else if (node === undefined || node.outage !== undefined) {
-      this.#onUnreachable(request, node);
+      this.#loop.onUnreachable(request, node);
     } else if (request.lease?.use === 'blocking') {
       this.#send(node, request, this.#loose);
     } else {
@@ -161,7 +138,7 @@ export class Router implements Sender {
   }
 
   /** The first master that is up, so that keyless commands such as PUBLISH keep their order. */
-  #sendAnywhere(request: Request): void {
+  sendAnywhere(request: Request): void {
     const { masters } = this.#topology;
     const node = masters.find(({ usable }) => usable) ?? masters.find(({ fault }) => fault);
     if (node) {
@@ -186,7 +163,7 @@ export class Router implements Sender {
       },
       onLost: (request, cause) => {
         if (manner === 'ordered') this.#land(request);
-        this.#onLost(request, cause, manner);
+        this.#loop.onLost(request, cause, manner);
         if (request.slot >= 0) this.lanes.pump(request.slot);
       },
     };
@@ -196,7 +173,7 @@ export class Router implements Sender {
     const { slot, carrier } = request;
     const act = (failure: Failure): void => {
       if (manner === 'ordered') this.#land(request);
-      if (!this.#recover(request, error, failure, source, manner)) this.#finish(request, error, false, source);
+      if (!this.#loop.onError(request, error, failure, source, manner)) this.#finish(request, error, false, source);
       if (slot >= 0) this.lanes.pump(slot);
       if (request.slot !== slot) this.lanes.pump(request.slot);
     };
@@ -240,165 +217,8 @@ export class Router implements Sender {
     }
   }
 
-  /** Acts on an error reply. Returns false if it is the caller's to see. */
-  #recover(request: Request, error: Error, failure: Failure, source: Source, manner: Manner): boolean {
-    const node = this.#topology.find(source.peer.address);
-    if (!node || !isReplyError(error)) return false;
-    switch (failure.kind) {
-      case 'redirect':
-        return this.#redirect(request, error, failure.redirect, node, manner);
-      case 'final':
-      case 'read-only':
-        if (!this.#reconnect(request, error, failure, node)) return false;
-        break;
-      case 'no-script':
-        if (request.body?.kind !== 'script' || !request.body.byHash) return false;
-        this.lanes.scriptFlushes++;
-        break;
-      case 'try-again':
-        this.counters.tryAgain++;
-        if (!request.scope.followRedirects || manner === 'pinned') return false;
-        this.#backOff(request, error);
-        return true;
-      case 'cut-off':
-        node.refused(error, request.key);
-        request.sent = true;
-        this.#onLost(request, new Error(error.message, { cause: error }), manner);
-        return true;
-      case 'refusing':
-        node.refused(error, request.key);
-        break;
-      case 'unassigned':
-        if (this.#topology.owners[request.slot] === node) this.#topology.assign(request.slot, undefined);
-    }
-    if (manner === 'pinned') return false;
-    this.#retry(request, error);
-    return true;
-  }
-
-  #redirect(request: Request, error: Error, redirect: Redirect, from: Node, manner: Manner): boolean {
-    const topology = this.#topology;
-    if (topology.settings.standalone) {
-      request.fail(notStandaloneError(from.address));
-      return true;
-    }
-    const target = topology.named(redirect.host, redirect.port, from);
-    const asking = redirect.type === 'ASK' ? target : undefined;
-    this.counters[asking ? 'ask' : 'moved']++;
-    if (!asking) topology.assign(redirect.slot, target);
-    // The address leads to another server than it did when the link was opened.
-    if (!asking && target === from) from.recycle();
-    if (!request.scope.followRedirects || (manner === 'pinned' && request.slot < 0)) return false;
-
-    // Redis knows the keys of commands that we do not, such as those of modules.
-    request.slot = redirect.slot;
-    if (manner === 'pinned') {
-      request.target = asking ?? 'master';
-      if (!target.usable || retriesOf(request).attempts++ > 2) return false;
-      this.#send(target, request, this.#pinned);
-      return true;
-    }
-    const lane = this.lanes.open(request.slot);
-    if (!asking) Object.assign(lane, { ownerInDoubt: true, stuckSince: 0 });
-    this.#retry(request, error, asking ? 0 : topology.settings.retryDelayOnMoved);
-    if (asking) request.target = asking;
-    return true;
-  }
-
-  /** Honours ioredis's `reconnectOnError`, and leaves a demoted primary. Returns whether to send the request again. */
-  #reconnect(request: Request, error: Error, { kind }: Failure, node: Node): boolean {
-    const { reconnectOnError } = this.#topology.settings.connection;
-    let verdict: unknown;
-    try {
-      verdict = reconnectOnError?.(request.shaper?.error(request, error) ?? error);
-    } catch (thrown) {
-      this.#topology.report('reconnectOnError', thrown as Error);
-    }
-    // Whoever asks for a refused write to be sent again did not mean to reach a replica.
-    if (kind === 'read-only' && verdict === 2) node.expectPrimary();
-    if (kind === 'read-only' && node.refused(error)) return true;
-    if (verdict) node.recycle();
-    return verdict === 2;
-  }
-
-  #retry(request: Request, cause: Error, delay = 0): void {
-    const retries = retriesOf(request);
-    const { maxRedirections } = this.#topology.settings;
-    if (request.target !== 'local') request.target = 'master';
-    if (++retries.attempts > maxRedirections) {
-      request.fail(tooManyRedirects(request, cause, `after ${retries.attempts} attempts`));
-    } else if (request.slot < 0) {
-      if (!request.settled) this.#sendAnywhere(request);
-    } else {
-      // Nodes that point at each other need a moment to agree.
-      this.lanes.bounce(request, Math.max(delay, Math.min((retries.attempts - 3) * 10, 200)));
-    }
-  }
-
-  /** TRYAGAIN lasts as long as a migration does, so it is bounded in time rather than in tries. */
-  #backOff(request: Request, cause: Error): void {
-    const { maxRedirections, retryDelayOnTryAgain } = this.#topology.settings;
-    const retries = retriesOf(request);
-    const lane = this.lanes.open(Math.max(request.slot, 0));
-    lane.stuckSince ||= now();
-    const waited = now() - lane.stuckSince;
-    retries.attempts = 0;
-    if (request.asking) request.target = 'master';
-    request.slot = Math.max(request.slot, 0);
-    if (waited < maxRedirections * retryDelayOnTryAgain) {
-      this.lanes.bounce(request, Math.min(2 + waited / 2, retryDelayOnTryAgain));
-    } else if (this.#tiers.canTakeOver(request)) {
-      // It may be only our own second key that Redis objects to, so the write waits in the journal instead.
-      request.target = 'local';
-      this.lanes.bounce(request);
-    } else {
-      request.fail(tooManyRedirects(request, cause, `as its slot has been migrating for ${Math.round(waited)} ms`));
-    }
-  }
-
-  #onLost(request: Request, cause: Error, manner: Manner): void {
-    if (request.sent && request.write) {
-      request.inDoubt = true;
-      this.#tiers.onDoubt(request);
-      if (this.#tiers.canTakeOver(request)) request.target = 'local';
-      else if (!request.repeatable)
-        request.fail(outcomeUnknownError(request, cause, this.#topology.owners[request.slot]?.address));
-    }
-    request.sent = false;
-    if (this.#closed) request.fail(closedError());
-    else if (manner === 'pinned' || cause instanceof FallbackError || isConfigurationFault(cause)) request.fail(cause);
-    else if (!request.settled) this.#retry(request, cause);
-  }
-
-  /** The slot is not diverted, and yet the node that the request needs is down. */
-  #onUnreachable(request: Request, node: Node | undefined): void {
-    const topology = this.#topology;
-    const { maxRedirections, retryDelayOnFailover } = topology.settings;
-    const { slot } = request;
-    const retries = retriesOf(request);
-    const fault = topology.faultOf(slot);
-    const cause = node?.outage ?? (topology.outageOf(slot) as Error);
-    retries.heldAt ||= now();
-    if (fault) {
-      request.fail(fault);
-    } else if (request.asking && retryDelayOnFailover === 0 && !isClusterDown(cause)) {
-      // The key has migrated to a master that is down.
-      request.target = 'local';
-      this.lanes.bounce(request);
-    } else if (now() - retries.heldAt < maxRedirections * retryDelayOnFailover) {
-      if (request.asking) request.target = 'master';
-      this.lanes.bounce(request, retryDelayOnFailover);
-    } else {
-      const advice = request.scope.fallback
-        ? 'Set fallback.onClusterDown to "degrade" to serve it locally.'
-        : 'The fallback option is false, so it is not served locally.';
-      request.fail(unavailableError(topology, slot, cause, advice));
-    }
-    this.lanes.pump(slot);
-  }
-
   close(): void {
-    this.#closed = true;
+    this.closed = true;
     for (const request of this.lanes.drain()) request.fail(closedError());
   }
 }

@@ -33,7 +33,7 @@ export async function isServersOwn(request: Request, failure: Failure, source: S
   } catch (error) {
     if (!isReplyError(error)) throw error;
     const answer = classifyReply(error);
-    // An ACL that forbids the question leaves only the words to go by. A replica has run no write in any case.
+    // An ACL may forbid the question. The caller then gets the error, unless it says that the server is a replica.
     if (answer.kind === 'final') return failure.kind === 'read-only';
     return isAboutSlots(answer) === isAboutSlots(failure);
   }

@@ -69,6 +69,15 @@ it('pings an idle link, and so finds out by itself that it was dropped', async (
   expect(await client.incr('counter')).toBe(1);
 });
 
+it('ends a blocking command whose link was silently dropped', async () => {
+  const { client, proxy } = await redisBehindProxy(context.server, { fallback: { timeout: 200 } });
+  const read = client.xread('BLOCK', 300, 'STREAMS', 'events', 0);
+  await waitFor(async () => (await context.server.call('INFO', 'clients')).includes('blocked_clients:1'));
+  proxy.dropConnections();
+  await context.server.call('XADD', 'events', '1-1', 'field', 'value');
+  expect(await read).toEqual([['events', [['1-1', ['field', 'value']]]]]);
+});
+
 it('degrades a server that freezes while a large write is on its way', async () => {
   const { client, proxy } = await redisBehindProxy(context.server, { fallback });
   proxy.throttle(MB);

@@ -5,7 +5,6 @@ import {
   isClusterDown,
   isConfigurationFault,
   isOutOfConnections,
-  isSilence,
   networkError,
 } from '../../commands/failure.js';
 import { type Reply, replyError } from '../../commands/reply.js';
@@ -13,16 +12,19 @@ import { closedError, ignore, Request } from '../../commands/request.js';
 import type { Server } from '../../commands/server.js';
 import { probe, probeKey, probeWrites } from '../../connection/handshake.js';
 import { KeepAlive } from '../../connection/keep-alive.js';
-import { type Link, lose, NotRedisError, type Peer } from '../../connection/link.js';
+import { type Link, NotRedisError, type Peer } from '../../connection/link.js';
 import { LinkOpener, type OpenerContext } from '../../connection/link-opener.js';
 import { outOfConnectionsError, Pool } from '../../connection/pool.js';
 import { type Address, formatAddress, nameOfServer } from '../../connection/settings.js';
 import { SilenceWatch } from '../../connection/silence-watch.js';
-import { FallbackError, toError } from '../../errors.js';
+import { toError } from '../../errors.js';
 import type { Problems } from '../../problems.js';
 import { jitter } from '../../stopwatch.js';
-import { clearTimeout, setTimeout, sleep } from '../../timers.js';
+import { clearTimeout, setTimeout } from '../../timers.js';
 import type { RoutingSettings } from '../settings.js';
+import { type Prepared, SharedLink } from './shared-link.js';
+
+export { queueFullError } from '../errors.js';
 
 export interface NodeContext extends OpenerContext {
   readonly settings: RoutingSettings;
@@ -36,9 +38,6 @@ export interface NodeContext extends OpenerContext {
   /** `null` stands for every key. */
   onInvalidate(keys: Bytes[] | null): void;
 }
-
-/** A link that closes sooner than this is not reopened until something needs it, or the next check. */
-const STABLE_AFTER = 1000;
 
 /** One server: its shared link, its other connections, and whether it can be reached. */
 export class Node implements Address, Peer {
@@ -70,11 +69,7 @@ export class Node implements Address, Peer {
   readonly #opener: LinkOpener;
   readonly #silenceWatch: SilenceWatch;
   readonly #keepAlive: KeepAlive;
-  #link: Link | undefined;
-  #linkOpenedAt = 0;
-  #waiting: Request[] = [];
-  #opening: Promise<Link> | undefined;
-  #connecting = false;
+  readonly #shared: SharedLink;
   #probing = false;
   #timer: NodeJS.Timeout | undefined;
   #run: string | undefined;
@@ -95,12 +90,18 @@ export class Node implements Address, Peer {
     this.#context = context;
     this.#opener = new LinkOpener(this, context);
     this.links = this.#opener.links;
+    this.#shared = new SharedLink(this.address, settings, {
+      prepare: () => this.#prepareShared(),
+      isDown: () => this.outage !== undefined,
+      onDown: (cause) => this.markDown(cause),
+      onConnected: () => this.fault && this.#setHealth(undefined, undefined),
+    });
     this.pool = new Pool(this.address, () => this.openLink(), settings);
     this.#silenceWatch = new SilenceWatch(this.#opener, settings.timeout, (cause) => {
       this.markDown(cause);
       this.closeLinks(cause);
     });
-    this.#keepAlive = new KeepAlive(this.links, this.pool, settings.timeout, () => this.#link);
+    this.#keepAlive = new KeepAlive(this.links, this.pool, settings.timeout, () => this.#shared.link);
   }
 
   get usable(): boolean {
@@ -108,35 +109,26 @@ export class Node implements Address, Peer {
   }
 
   get connected(): boolean {
-    return this.#link !== undefined;
+    return this.#shared.link !== undefined;
   }
 
   /** The id of the link on which Redis reports changed keys, or -1. */
   get trackingLink(): number {
-    return this.#link?.tracking ? this.#link.id : -1;
+    return this.#shared.link?.tracking ? this.#shared.link.id : -1;
   }
 
   get inFlight(): number {
-    return [...this.links].reduce((total, link) => total + link.inFlight, this.#waiting.length);
+    return [...this.links].reduce((total, link) => total + link.inFlight, this.#shared.waiting);
   }
 
   /** The shared link has requests to answer. */
   get busy(): boolean {
-    return this.#waiting.length > 0 || (this.#link?.inFlight ?? 0) > 0;
+    return this.#shared.waiting > 0 || (this.#shared.link?.inFlight ?? 0) > 0;
   }
 
   /** Sends on the shared link, which is opened first if need be. */
   send(request: Request): void {
-    const link = this.#link;
-    const { queuedCommands } = this.#context.settings;
-    if ((link ? link.inFlight : this.#waiting.length) >= queuedCommands) {
-      lose(request, queueFullError(this.address, queuedCommands));
-    } else if (link) {
-      link.send(request);
-    } else {
-      this.#waiting.push(request);
-      void this.connect();
-    }
+    this.#shared.send(request);
   }
 
   /** Runs a command of our own on the shared link. */
@@ -148,30 +140,14 @@ export class Node implements Address, Peer {
   }
 
   /** Opens the shared link with a few quick tries, and hands it the waiting requests. Never rejects. */
-  async connect(after?: Promise<unknown>): Promise<void> {
-    if (this.#link || this.#connecting) return;
-    this.#connecting = true;
-    await after;
-    let failure: Error | undefined;
-    for (let retries = 0; !this.#link && !failure; retries++) {
-      try {
-        await this.#openShared();
-      } catch (thrown) {
-        const error = toError(thrown);
-        const hopeless = isSilence(error) || this.#closed || this.outage !== undefined || isConfigurationFault(error);
-        if (hopeless || retries >= this.#context.settings.maxRetries) failure = error;
-        else await sleep(retries * 5);
-      }
-    }
-    this.#connecting = false;
-    if (failure) this.markDown(failure);
-    else if (this.fault) this.#setHealth(undefined, undefined);
+  connect(): Promise<void> {
+    return this.#shared.connect();
   }
 
   /** For whoever cannot get a connection of its own. Nothing that blocks may be sent on it. */
   async sharedLink(): Promise<Link> {
     await this.connect();
-    if (this.#link?.greeting) return this.#link;
+    if (this.#shared.link?.greeting) return this.#shared.link;
     throw this.fault ?? this.outage ?? networkError('ECONNRESET', 'The connection is being replaced');
   }
 
@@ -180,34 +156,17 @@ export class Node implements Address, Peer {
     return this.#opener.open();
   }
 
-  #openShared(): Promise<Link> {
-    this.#opening ??= this.#prepareShared().finally(() => {
-      this.#opening = undefined;
-    });
-    return this.#opening;
-  }
-
-  async #prepareShared(): Promise<Link> {
+  async #prepareShared(): Promise<Prepared> {
     const link = await this.#opener.open(true);
     let refusal = link.greeting ? undefined : replyError('BUSY Redis is busy running a script.');
     this.#learnFrom(link);
     // A master that has just restarted stops refusing in mid-batch, which would reorder what we send.
     if (!this.outage) refusal ??= await this.#probeOn(link).then(() => undefined, toError);
     await this.#track(link);
-    if (link.closed) throw refusal ?? networkError('ECONNRESET', 'The server closed the connection');
     // Nothing may reach it before the refill, even if its absence went unseen.
-    if (this.restartedEmpty && !this.outage) refusal ??= new Error('it restarted empty');
-    this.#link = link;
-    this.#linkOpenedAt = now();
+    if (this.restartedEmpty && !this.outage && !link.closed) refusal ??= new Error('it restarted empty');
     if (this.role === 'replica') link.call('readonly').catch(ignore);
-    this.#keepAlive.review();
-    if (refusal) this.markDown(refusal);
-    for (const request of this.#waiting.splice(0)) {
-      // It may have timed out while it waited, and a rejected write must never be applied.
-      if (request.settled) lose(request, closedError());
-      else link.send(request);
-    }
-    return link;
+    return { link, refusal };
   }
 
   #learnFrom(link: Link): void {
@@ -234,19 +193,17 @@ export class Node implements Address, Peer {
     if (link.closed || !link.greeting || this.proxied) return;
     if (this.#trackingFailures < 2) link.tracking = await this.#context.startTracking(link, this).catch(() => false);
     this.#trackingFailures = link.closed ? this.#trackingFailures + 1 : 0;
+    this.#keepAlive.review();
   }
 
   setRole(role: Node['role']): void {
-    if (role !== this.role) this.#link?.call(role === 'replica' ? 'readonly' : 'readwrite').catch(ignore);
+    if (role !== this.role) this.#shared.link?.call(role === 'replica' ? 'readonly' : 'readwrite').catch(ignore);
     this.role = role;
   }
 
   /** Replaces the shared link once it has answered all that it was sent, so that nothing is overtaken. */
   recycle(): void {
-    const link = this.#link;
-    if (!link || this.#connecting) return;
-    this.#link = undefined;
-    void this.connect(link.retire());
+    this.#shared.recycle();
   }
 
   /** The address now stands for another server, so no link that is open may carry anything new. */
@@ -254,7 +211,8 @@ export class Node implements Address, Peer {
     if (this.#closed) return;
     this.#opener.moved();
     for (const link of [...this.links]) {
-      if (link !== this.#link && !link.retiring) link.close(networkError('ECONNRESET', 'The connection was replaced'));
+      if (link !== this.#shared.link && !link.retiring)
+        link.close(networkError('ECONNRESET', 'The connection was replaced'));
     }
     this.recycle();
   }
@@ -277,7 +235,7 @@ export class Node implements Address, Peer {
     const meant = this.#meantRole ?? (this.tookWrite ? 'master' : 'replica');
     if (!settings.standalone || meant !== 'master') return false;
     // The reply came on a link that is being replaced.
-    if (!this.#link && this.#connecting) return true;
+    if (this.#shared.connecting) return true;
     this.#demoted = true;
     this.#opener.primary = failure.primary && dialer.locate(failure.primary.host, failure.primary.port, this);
     if (failure.primary && this.usable) this.redial();
@@ -305,7 +263,7 @@ export class Node implements Address, Peer {
       this.#scheduleProbe();
     }
     this.pool.failWaiters(cause);
-    for (const request of this.#waiting.splice(0)) lose(request, cause);
+    this.#shared.handBack(cause);
   }
 
   #setHealth(outage: Error | undefined, fault: Error | undefined): void {
@@ -323,7 +281,6 @@ export class Node implements Address, Peer {
   #scheduleProbe(): void {
     if (this.#probing || this.#closed) return;
     this.#probing = true;
-    clearTimeout(this.#timer);
     this.#timer = setTimeout(() => void this.#probe(), jitter(this.#context.settings.checkInterval));
   }
 
@@ -331,10 +288,10 @@ export class Node implements Address, Peer {
     try {
       // Only a new connection finds out whether the address has moved on to another server.
       if (this.#demoted || this.outage?.message.startsWith('MASTERDOWN')) await this.#retireLinks();
-      await this.#probeOn(this.#link ?? (await this.#openShared()));
-      if (!this.#link?.greeting) {
+      await this.#probeOn(this.#shared.link ?? (await this.#shared.open()));
+      if (!this.#shared.link?.greeting) {
         await this.#retireLinks();
-        await this.#probeOn(await this.#openShared());
+        await this.#probeOn(await this.#shared.open());
       }
       this.#probing = false;
       if (!this.#closed) this.#setHealth(undefined, undefined);
@@ -354,9 +311,7 @@ export class Node implements Address, Peer {
   }
 
   async #retireLinks(): Promise<void> {
-    const shared = this.#link;
-    this.#link = undefined;
-    const retired = shared?.retire();
+    const retired = this.#shared.retire();
     this.redial();
     await retired;
   }
@@ -367,19 +322,13 @@ export class Node implements Address, Peer {
   }
 
   onClose(link: Link, abandoned: boolean, cause: Error): void {
-    const { fences, settings, report } = this.#context;
+    const { fences, report } = this.#context;
     this.links.delete(link);
     this.pool.forget(link);
     fences.remove(link, abandoned);
     if (abandoned) this.enforceFences();
     if (cause instanceof NotRedisError) report('connection', cause);
-    if (link !== this.#link) return;
-    this.#link = undefined;
-    if (this.#closed || this.#probing || this.role === 'replica') return;
-    // Reconnecting is how an idle connection that the server closed is told from a server that died.
-    const delay = now() - this.#linkOpenedAt < STABLE_AFTER ? settings.checkInterval : 0;
-    clearTimeout(this.#timer);
-    this.#timer = setTimeout(() => void this.connect(), delay);
+    this.#shared.onClose(link, !this.#closed && !this.#probing && this.role === 'master');
   }
 
   /** A link that is opened later does this first. Those that are open must do it before their next command. */
@@ -400,15 +349,11 @@ export class Node implements Address, Peer {
     this.#opener.refusal = closedError();
     this.outage ??= cause;
     clearTimeout(this.#timer);
+    this.#shared.stop();
     this.#keepAlive.stop();
     this.#silenceWatch.stop();
     this.#context.problems.clear(`maxclients ${this.address}`);
     this.closeLinks(cause);
     this.markDown(cause);
   }
-}
-
-export function queueFullError(place: string, limit: number): FallbackError {
-  const message = `${limit} commands are already queued for ${place}. Slow down, or raise limits.queuedCommands.`;
-  return new FallbackError('SLOT_UNAVAILABLE', message);
 }
