@@ -1,7 +1,7 @@
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { startServer } from '../../scripts/cluster/index.js';
 import { startTwemproxy } from '../../scripts/cluster/twemproxy.js';
-import { newRedis, record, useServer } from '../support/clients.js';
+import { newRedis, record, untilState, useServer } from '../support/clients.js';
 import { newListener, newScriptedProxy } from '../support/networks.js';
 
 const context = useServer();
@@ -20,6 +20,24 @@ describe('twemproxy', () => {
     const replies = await Promise.all([client.get('live'), client.incr('count'), client.eval('return 7', 1, 'key')]);
     expect(replies).toEqual(['value', 1, 7]);
     expect(await context.server.call('GET', 'count')).toBe('1');
+  });
+
+  it('has an outage when a server behind it dies, and gets each write to the server of its key', async () => {
+    const other = await startServer();
+    onTestFinished(() => other.stop());
+    const proxy = await newTwemproxy([context.server, other]);
+    const client = newRedis(proxy, PLAIN);
+    const keys = Array.from({ length: 10 }, (_, index) => `key${index}`);
+    await Promise.all(keys.map((key) => client.set(key, 1)));
+    const [lost] = await other.call('KEYS', 'key*');
+    await other.kill();
+    expect(await client.get(lost)).toBe('1');
+    await untilState(client, lost, 'degraded');
+    await Promise.all(keys.map((key) => client.incr(key)));
+    await other.restart();
+    await client.whenSynced({ timeout: 10_000 });
+    const witness = newRedis(proxy, { ...PLAIN, fallback: false });
+    expect(await witness.mget(keys)).toEqual(keys.map(() => '2'));
   });
 
   it('is reported as a mistake in the set-up when the options do not suit it', async () => {
@@ -121,5 +139,17 @@ describe('at maxclients', () => {
     await allowMoreClients(0);
     await expect(client.blpop('list', 1).finally(lift)).rejects.toThrow(/max number of clients.*Raise maxclients/);
     expect(await client.incr('count')).toBe(1);
+  });
+
+  it('is failing while it has no connection, and replays with one', async () => {
+    onTestFinished(lift);
+    await allowMoreClients(0);
+    const client = newRedis(context.server);
+    await client.set('key', 'value');
+    expect(client.health().status).toBe('failing');
+    await allowMoreClients(1);
+    await client.whenSynced({ timeout: 5000 });
+    expect(await context.server.call('GET', 'key')).toBe('value');
+    expect(client.health().status).toBe('healthy');
   });
 });
