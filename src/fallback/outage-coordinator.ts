@@ -138,7 +138,6 @@ export class OutageCoordinator implements SlotListener {
   onChange(slot: number, state: number): void {
     if (state === DEGRADED) this.localTier.unthrottle(slot);
     if (state !== HEALTHY) return;
-    this.backlog.lifetimes.forget(slot);
     this.directStamps.onRecovered(slot);
     if (this.#parts.router.lanes.inFlight[slot] === 0) this.receipts?.releaseAll(slot);
     this.localTier.release(slot);
@@ -148,7 +147,7 @@ export class OutageCoordinator implements SlotListener {
   markForReceipt(request: Request): void {
     const { journal } = this.backlog;
     if (this.receipts && journal && canDedupe(request))
-      request.attachment = this.receipts.create(journal.id, request.slot);
+      request.attachment = this.receipts.create(journal, request.slot);
   }
 
   /** Whether a write is to go through the journal, whether or not Redis ran it. */

@@ -36,7 +36,10 @@ function toCommands(snapshot: Snapshot): Bytes[][] {
 
 /** Of a key with pending writes, Redis must get the value from before them, alive for as long as they make it. */
 async function baseOf(key: Bytes, backlog: Backlog): Promise<Snapshot | undefined> {
-  const [first] = await backlog.readKey(key);
+  const first = await backlog.withHistory(key, async ({ chunks }) => {
+    for await (const [record] of chunks()) if (record) return record;
+    return undefined;
+  });
   const base = first?.bases?.find((snapshot) => snapshot.key === key);
   if (!first || !base) return undefined;
   const { deadline } = backlog.lifetimes.endOfBase(first, base);
