@@ -1,6 +1,19 @@
 import type { Bytes } from '../commands/bytes.js';
 import { Entry } from './entry.js';
 
+/** What the memory tier's owner knows about entries that have to leave. */
+export interface EvictionPolicy {
+  leavesLast(entry: Entry): boolean;
+  /** A small entry to keep in place of a large one, which is costly to rebuild. */
+  shrink(entry: Entry): Entry | undefined;
+  isShrunk(entry: Entry): boolean;
+}
+
+/** An entry below this size is not worth shrinking. */
+const SHRINK_BYTES = 4096;
+/** Shrunk entries outstay the others, up to one for this many bytes of the limit. */
+const BYTES_PER_SHRUNK = 4096;
+
 /**
  * Entries within a limit in bytes; the least recently used leave first. An entry belongs to one Memory at most.
  *
@@ -8,10 +21,14 @@ import { Entry } from './entry.js';
  */
 export class Memory {
   readonly maxBytes: number;
+  policy: EvictionPolicy | undefined;
   readonly #entries = new Map<Bytes, Entry>();
   #oldest: Entry | undefined;
   #newest: Entry | undefined;
   #nextToSweep: Entry | undefined;
+  /** This entry and all older ones have been found to leave last. */
+  #lastSpared: Entry | undefined;
+  readonly #shrunk = new Set<Entry>();
   #bytes = 0;
 
   constructor(maxBytes: number) {
@@ -51,6 +68,12 @@ export class Memory {
     return entry;
   }
 
+  /** False for an entry that would not fit, or would be most of what is held and push others out. */
+  hasRoomFor(entry: Entry): boolean {
+    const { size } = entry;
+    return size <= this.maxBytes / 2 || this.#bytes - (this.peek(entry.key)?.charged ?? 0) + size <= this.maxBytes;
+  }
+
   /** Adds an entry, or measures it again. One that exceeds the limit is not kept, and neither is what it replaces. */
   put(entry: Entry): void {
     const size = entry.size;
@@ -58,6 +81,11 @@ export class Memory {
       this.forget(entry.key);
       return;
     }
+    this.#place(entry, size);
+    this.#evict();
+  }
+
+  #place(entry: Entry, size: number): void {
     if (this.holds(entry)) {
       this.#markUsed(entry);
     } else {
@@ -66,7 +94,6 @@ export class Memory {
       this.#append(entry);
     }
     this.#charge(entry, size);
-    this.#evict();
   }
 
   forget(key: Bytes): void {
@@ -80,7 +107,8 @@ export class Memory {
       entry.charged = 0;
     }
     this.#entries.clear();
-    this.#oldest = this.#newest = this.#nextToSweep = undefined;
+    this.#shrunk.clear();
+    this.#oldest = this.#newest = this.#nextToSweep = this.#lastSpared = undefined;
     this.#bytes = 0;
   }
 
@@ -94,7 +122,9 @@ export class Memory {
       const entry = this.#nextToSweep ?? this.#oldest;
       if (entry === undefined) return;
       this.#nextToSweep = entry.newer;
-      if (entry.expire(now)) this.#charge(entry, entry.size);
+      if (!entry.expire(now)) continue;
+      if (entry.generation === 0) this.#release(entry);
+      else this.#charge(entry, entry.size);
     }
   }
 
@@ -103,12 +133,41 @@ export class Memory {
     entry.charged = size;
   }
 
+  /** The policy may have changed its mind about which entries leave last. */
+  reconsider(): void {
+    this.#lastSpared = undefined;
+  }
+
   #evict(): void {
-    while (this.#bytes > this.maxBytes && this.#oldest !== undefined) this.#release(this.#oldest);
+    for (let passed = 0; this.#bytes > this.maxBytes && this.#oldest !== undefined; ) {
+      const entry = this.#firstUnspared() ?? this.#oldest;
+      const small = entry.generation === 0 ? undefined : this.#standIn(entry);
+      // Going round more than once would show that nothing else is left to evict.
+      if (small && (small !== entry || passed++ < this.#shrunk.size)) this.#place(small, small.size);
+      else this.#release(entry);
+    }
+  }
+
+  #standIn(entry: Entry): Entry | undefined {
+    if (entry.charged > SHRINK_BYTES) {
+      const small = this.policy?.shrink(entry);
+      return small && small.size <= SHRINK_BYTES ? small : undefined;
+    }
+    const shrunk = this.#shrunk;
+    if (!this.policy?.isShrunk(entry)) return undefined;
+    if (shrunk.size * BYTES_PER_SHRUNK < this.maxBytes) shrunk.add(entry);
+    return shrunk.has(entry) ? entry : undefined;
+  }
+
+  #firstUnspared(): Entry | undefined {
+    let entry = this.#lastSpared ? this.#lastSpared.newer : this.#oldest;
+    for (; entry && this.policy?.leavesLast(entry); entry = entry.newer) this.#lastSpared = entry;
+    return entry;
   }
 
   #release(entry: Entry): void {
     this.#entries.delete(entry.key);
+    if (this.#shrunk.size > 0) this.#shrunk.delete(entry);
     this.#unlink(entry);
     this.#charge(entry, 0);
   }
@@ -129,6 +188,7 @@ export class Memory {
   #unlink(entry: Entry): void {
     const { older, newer } = entry;
     if (entry === this.#nextToSweep) this.#nextToSweep = newer;
+    if (entry === this.#lastSpared) this.#lastSpared = older;
     if (older === undefined) this.#oldest = newer;
     else older.newer = newer;
     if (newer === undefined) this.#newest = older;

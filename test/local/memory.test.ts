@@ -56,12 +56,12 @@ describe('Memory', () => {
     for (const key of 'abcde') memory.put(entryOf(key, 1000, key === 'd' ? 200 : 100));
     const types = () => [...memory.entries()].map((entry) => entry.type);
     memory.sweep(150, 2);
-    expect(types()).toEqual(['none', 'none', 'string', 'string', 'string']);
+    expect(types()).toEqual(['string', 'string', 'string']);
     memory.forget('c');
     memory.sweep(150, 2);
-    expect(types()).toEqual(['none', 'none', 'string', 'none']);
+    expect(types()).toEqual(['string']);
     memory.sweep(250, 100);
-    expect(memory.bytes).toBe(4 * new Entry('a').size);
+    expect(memory.bytes).toBe(0);
   });
 });
 

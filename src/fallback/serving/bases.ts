@@ -1,12 +1,7 @@
-import { now } from '../../clock.js';
 import type { Bytes } from '../../commands/bytes.js';
-import { isFinalReply } from '../../commands/failure.js';
-import { keysOf, replacesValue, type Snapshot } from '../../commands/operation.js';
-import { Request } from '../../commands/request.js';
-import { scriptOf } from '../../commands/script.js';
-import { isError, toError } from '../../errors.js';
+import { keysOf, type Operation } from '../../commands/operation.js';
+import type { Request } from '../../commands/request.js';
 import type { JournalRecord } from '../../journal/format/record.js';
-import { applyOperation } from '../../local/commands/table.js';
 import { Entry } from '../../local/entry.js';
 import type { Memory } from '../../local/memory.js';
 import { fromSnapshot } from '../../local/snapshot.js';
@@ -14,39 +9,21 @@ import { background } from '../../pacer.js';
 import type { Router } from '../../routing/router.js';
 import type { Node } from '../../routing/topology/node.js';
 import type { Topology } from '../../routing/topology/topology.js';
-import type { Backlog } from '../backlog/backlog.js';
+import type { Backlog, KeyHistory } from '../backlog/backlog.js';
 import { replayMark, sentMark } from '../replay/marks.js';
 import { hasReceipt } from '../replay/receipts.js';
 import type { SlotStates } from '../states/slot-states.js';
+import { inOrderOfTime } from './history.js';
+import { membersOf, type Need, needOf } from './needs.js';
+import { copyMembers, keyedOf, Outline, redo } from './outline.js';
+import { type Base, type Question, readBase } from './read-base.js';
 
-/** Reads a value together with the marks that say which pending writes it already includes. */
-const READ_BASE = scriptOf(
-  `
-local key, marks = KEYS[1], {}
-for index = 2, #KEYS do marks[index - 1] = redis.call('GET', KEYS[index]) or '' end
-local kind = redis.call('TYPE', key).ok
-if kind == 'none' then return {kind, -1, {}, marks} end
-local reads = {
-  string = {'STRLEN', 1, 'MGET', key},
-  hash = {'HLEN', 64, 'HGETALL', key},
-  list = {'LLEN', 32, 'LRANGE', key, 0, -1},
-  set = {'SCARD', 32, 'SMEMBERS', key},
-  zset = {'ZCARD', 64, 'ZRANGE', key, 0, -1, 'WITHSCORES'},
-}
-local read = reads[kind]
-if not read then return false end
-local size = kind ~= 'string' and redis.pcall('MEMORY', 'USAGE', key)
-if type(size) ~= 'number' then size = redis.call(read[1], key) * read[2] end
-if size > tonumber(ARGV[1]) then return false end
-return {kind, redis.call('PTTL', key), redis.call(unpack(read, 3)), marks}
-`,
-  true,
-);
-
-interface Fetched {
-  entry: Entry;
-  marks: Map<Bytes, Bytes>;
-}
+/** A command that needs all of a large base gets it, if it would take no more than this share of the memory tier. */
+const WHOLE_BASE_SHARE = 1 / 4;
+/** One script call asks for no more members than this. */
+const MAX_MEMBERS_ASKED = 100_000;
+/** The outline of a value in the journal forgets the members that were added to it when it has grown to this. */
+const OUTLINE_BYTES = 32 * 1024;
 
 export interface BaseParts {
   topology: Topology;
@@ -65,27 +42,57 @@ export class Bases {
   readonly #parts: BaseParts;
 
   constructor(parts: BaseParts) {
+    const { memory, backlog, states, topology } = parts;
     this.#parts = parts;
+    memory.policy = {
+      leavesLast: ({ key }) => !states.allHealthy && states.nameOf(topology.slotOf(key)) !== 'healthy',
+      isShrunk: (entry) => Outline.of(entry) !== undefined && backlog.hasKey(entry.key),
+      shrink: (entry) => (entry.generation !== 0 && backlog.hasKey(entry.key) ? Outline.from(entry)?.entry : undefined),
+    };
   }
 
   /** The node that can say what the slot holds. */
   sourceOf(slot: number): Node | undefined {
     const { topology } = this.#parts;
     const owner = topology.owners[slot];
-    if (owner?.restartedEmpty) return undefined;
-    return owner?.usable ? owner : topology.replicasOf(owner).find((replica) => replica.usable);
+    // The replicas of a master that has lost its data copy the loss.
+    if (!owner || owner.restartedEmpty || this.hasLostData(owner, slot)) return undefined;
+    if (owner.usable) return owner;
+    return topology.replicasOf(owner).find((replica) => replica.usable && !this.hasLostData(replica, slot));
+  }
+
+  /** Whether the node has been found empty in the slot's present outage. Memory then knows better. */
+  hasLostData({ lostDataAt }: { lostDataAt: number }, slot: number): boolean {
+    const { states } = this.#parts;
+    return lostDataAt > 0 && states.nameOf(slot) !== 'healthy' && lostDataAt >= (states.degradedAt[slot] as number);
   }
 
   /** Every key that memory or the journal knows something of, on any slot. */
-  keys(): Set<Bytes> {
+  *keys(): Generator<Bytes> {
     const { memory, backlog } = this.#parts;
-    return new Set([...Array.from(memory.entries(), ({ key }) => key), ...(backlog.journal?.keys() ?? [])]);
+    yield* Array.from(memory.entries(), ({ key }) => key).filter((key) => !backlog.hasKey(key));
+    yield* backlog.journal?.keys() ?? [];
   }
 
-  /** Marks an entry as one that includes every pending write of its key. Anything learned from Redis unmarks it. */
-  markCurrent(entry: Entry): void {
-    entry.generation = this.#parts.backlog.generation;
+  /** Keeps an entry that includes every pending write of its key. Anything learned from Redis unmarks it. */
+  keep(entry: Entry, request: Request): void {
+    const { memory, backlog } = this.#parts;
+    entry.generation = backlog.generation;
     entry.trackingLink = 0;
+    entry.reportedOn = 0;
+    const outline = Outline.of(entry);
+    // Scripts and commands on several keys change the entry without keeping count.
+    if (outline && request.write && needOf(request, entry.key).all) outline.exact = false;
+    const swollen = outline?.rest === 'journal' && entry.size > OUTLINE_BYTES;
+    if (!swollen && memory.hasRoomFor(entry)) {
+      memory.put(entry);
+      return;
+    }
+    // Members that were read are kept, so that counting in a few fields of a large hash reads the journal once each.
+    const held = memory.peek(entry.key);
+    const inUse = held && held !== entry && Outline.of(held) ? (keyedOf(held)?.items.keys() ?? []) : [];
+    const { members, readsMembers } = needOf(request, entry.key);
+    memory.put(Outline.from(entry, readsMembers ? [...members, ...inUse] : [])?.entry ?? entry);
   }
 
   /** The key's pending writes have changed, so what was built from them is out of date. */
@@ -94,13 +101,17 @@ export class Bases {
   }
 
   /** The entry, if it can be had at once. `blind` says that the old value does not matter. */
-  peek(key: Bytes, slot: number, blind: boolean, askSource: boolean): Entry | undefined {
+  peek(key: Bytes, slot: number, blind: boolean, askSource: boolean, request?: Request): Entry | undefined {
     const { memory, backlog } = this.#parts;
     const hasSource = askSource && this.sourceOf(slot) !== undefined;
     if (!backlog.hasKey(key)) return hasSource && !blind ? undefined : this.remembered(key, slot);
     const entry = memory.get(key);
     if (entry?.generation !== backlog.generation) return blind ? new Entry(key) : undefined;
-    return blind || entry.whole || entry.based || !hasSource ? entry : undefined;
+    if (blind || entry.whole) return entry;
+    const outline = Outline.of(entry);
+    if (!outline) return entry.based || !hasSource ? entry : undefined;
+    const need = needOf(request, key);
+    return outline.meets(need, hasSource) && !(outline.hollow && outline.needsAll(need)) ? entry : undefined;
   }
 
   /** What memory holds of a key without pending writes, as far as that can be trusted. */
@@ -108,62 +119,116 @@ export class Bases {
     const { memory, states, maxAge } = this.#parts;
     const entry = memory.get(key);
     const young = entry && (states.degradedAt[slot] as number) - entry.learnedAt <= maxAge;
-    return young && entry.deadlineKnown && !entry.hasEstimates ? entry : new Entry(key);
-  }
-
-  /** Asks the source, and reads the key's records. `inDoubt` asks which of our deduplicated writes Redis has. */
-  async load(key: Bytes, slot: number, inDoubt: boolean): Promise<Entry> {
-    const { backlog, memory } = this.#parts;
-    // The records come first: any that are replayed after this are then either in the base or in this list.
-    const records = backlog.hasKey(key) ? await backlog.readKey(key) : [];
-    const writes = (record: JournalRecord) => record.operations.filter((step) => keysOf(step).includes(key));
-    const replaced = records[0] && writes(records[0]).some(replacesValue);
-    const ours = inDoubt && backlog.journal ? sentMark(backlog.journal.id, slot) : undefined;
-    const source = replaced ? undefined : this.sourceOf(slot);
-    const answer = source && (await this.#fetch(source, key, slot, records, ours));
-    const fetched = answer ?? undefined;
-
-    const held = memory.peek(key);
-    const current = records.length > 0 && held?.generation === backlog.generation ? held : undefined;
-    let entry = fetched?.entry ?? current ?? (records.length > 0 ? new Entry(key) : this.remembered(key, slot));
-    for (const record of entry === current ? [] : records) {
-      if (!background.hasTime()) await background.nextSlice();
-      if (fetched && isIncluded(record, fetched.marks)) continue;
-      const base = fetched ? undefined : record.bases?.find((snapshot) => snapshot.key === key);
-      if (base) entry = fromSnapshot(base);
-      const entryOf = (other: Bytes): Entry => (other === key ? entry : new Entry(other));
-      for (const operation of writes(record)) applyOperation(operation, record.at, entryOf);
-    }
-    entry.based = answer !== undefined;
-    if (fetched && ours) this.receipts.set(entry, fetched.marks.get(ours) ?? '');
+    if (!young || !entry.deadlineKnown || entry.hasEstimates) return new Entry(key);
+    Outline.drop(entry);
+    entry.settle();
     return entry;
   }
 
-  /** Gives `null` if the source will never give the value, and `undefined` if it could not just now. */
-  async #fetch(
-    node: Node,
-    key: Bytes,
-    slot: number,
-    records: JournalRecord[],
-    ours?: Bytes,
-  ): Promise<Fetched | null | undefined> {
-    const wanted = new Set(ours ? [ours] : []);
-    for (const { origin, sent } of records) {
-      wanted.add(replayMark(origin, slot));
-      if (sent !== undefined) wanted.add(sentMark(origin, slot));
-    }
-    const names = [...wanted];
-    const askedAt = now();
-    const request = Request.script(READ_BASE, [key, ...names], [`${this.#parts.maxBytes}`], slot);
-    // Whatever stops the source from answering, the tiers below it still can.
-    const reply = await this.#parts.router.ask(node, request).catch(toError);
-    if (isError(reply)) return isFinalReply(reply) ? null : undefined;
-    if (!Array.isArray(reply)) return null;
-    const [type, ttl, items, marks] = reply as [Snapshot['type'], number, Bytes[], Bytes[]];
-    const entry = fromSnapshot({ key, type, items, deadline: ttl < 0 ? undefined : askedAt + Number(ttl) });
-    entry.learnedAt = askedAt;
-    return { entry, marks: new Map(names.map((name, index) => [name, marks[index] ?? ''])) };
+  /** Asks the source, and reads the key's records. `inDoubt` asks which of our deduplicated writes Redis has. */
+  async load(key: Bytes, slot: number, inDoubt: boolean, request?: Request): Promise<Entry> {
+    const { backlog } = this.#parts;
+    const need = needOf(request, key);
+    const held = this.#current(key);
+    const outline = held && Outline.of(held);
+    if (outline && !inDoubt && (await this.#extend(outline, slot, need))) return outline.entry;
+    const ours = inDoubt && backlog.journal ? sentMark(backlog.journal.id, slot) : undefined;
+    // The records come first: any that are replayed after this are then either in the base or in the history.
+    return backlog.withHistory(key, async (history) => {
+      const marks = history.origins.flatMap((origin) => [replayMark(origin, slot), sentMark(origin, slot)]);
+      if (ours && !marks.includes(ours)) marks.push(ours);
+      const build = async (all: boolean): Promise<Entry> => {
+        const base = history.replaced ? undefined : await this.#fetch(key, slot, marks, history, all, need.members);
+        // A list or a string has no part that would serve a command which needs all of it.
+        const useless = all && base && isHollow(base);
+        const entry = await this.#build(key, slot, history, base && !useless ? base : undefined, all);
+        entry.based = base !== undefined && !useless;
+        if (base && ours) this.receipts.set(entry, base.marks.get(ours) ?? '');
+        return entry;
+      };
+      const entry = await build(need.all);
+      return !need.all && Outline.of(entry)?.needsAll(need) ? build(true) : entry;
+    });
   }
+
+  #current(key: Bytes): Entry | undefined {
+    const { memory, backlog } = this.#parts;
+    const entry = memory.peek(key);
+    return backlog.hasKey(key) && entry?.generation === backlog.generation ? entry : undefined;
+  }
+
+  /** No pending write has touched the members that an exact outline does not know, so they are as the source has them. */
+  async #extend(outline: Outline, slot: number, need: Need): Promise<boolean> {
+    const { entry, rest, exact } = outline;
+    const keyed = keyedOf(entry);
+    if (!keyed || rest !== 'source' || !exact || outline.needsAll(need)) return false;
+    const members = outline.unknownAmong(need.members);
+    const base = await this.#ask({ key: entry.key, slot, marks: [], maxBytes: 0, members });
+    const found = base && keyedOf(fromSnapshot(base.snapshot));
+    if (!found || found.type !== keyed.type) return false;
+    copyMembers(found, keyed, members);
+    return true;
+  }
+
+  async #fetch(key: Bytes, slot: number, marks: Bytes[], history: KeyHistory, all: boolean, named: Bytes[]) {
+    const { memory, maxBytes } = this.#parts;
+    const limit = all ? Math.max(maxBytes, memory.maxBytes * WHOLE_BASE_SHARE) : maxBytes;
+    const question = { key, slot, marks, maxBytes: limit, members: named };
+    const base = await this.#ask(question);
+    if (base?.length === undefined) return base;
+    // The pending writes can be counted on top of a part only if it has the members that they touch.
+    const members = new Set(named);
+    for await (const records of history.chunks()) {
+      for (const { name, args } of records.flatMap((record) => this.#writesOf(record, key))) {
+        for (const member of membersOf(name, args) ?? []) if (members.size < MAX_MEMBERS_ASKED) members.add(member);
+      }
+    }
+    return members.size === new Set(named).size ? base : this.#ask({ ...question, members: [...members] });
+  }
+
+  async #ask(question: Question): Promise<Base | null | undefined> {
+    const source = this.sourceOf(question.slot);
+    const base = source && (await readBase(this.#parts.router, source, question));
+    // A node is found to be empty only when a link to it opens, which this question may have caused.
+    return source && this.hasLostData(source, question.slot) ? undefined : base;
+  }
+
+  async #build(key: Bytes, slot: number, history: KeyHistory, base: Base | undefined, all: boolean): Promise<Entry> {
+    const current = base ? undefined : this.#current(key);
+    if (current && !Outline.of(current)) return current;
+    if (!base && history.origins.length === 0) return this.remembered(key, slot);
+
+    let entry = base ? entryOf(base, all) : new Entry(key);
+    for await (const records of inOrderOfTime(history)) {
+      for (const record of records) {
+        if (!background.hasTime()) await background.nextSlice();
+        if (base && isIncluded(record, base.marks)) continue;
+        const snapshot = base || entry.whole ? undefined : record.bases?.find((each) => each.key === key);
+        if (snapshot) entry = fromSnapshot(snapshot);
+        for (const operation of this.#writesOf(record, key)) redo(entry, operation, record.at);
+      }
+    }
+    return entry;
+  }
+
+  #writesOf(record: JournalRecord, key: Bytes): Operation[] {
+    return this.#parts.backlog.lifetimes.asRead(record).filter((operation) => keysOf(operation).includes(key));
+  }
+}
+
+function isHollow({ snapshot: { type }, length }: Base): boolean {
+  return length !== undefined && (type === 'list' || type === 'string');
+}
+
+function entryOf(base: Base, beyondReach: boolean): Entry {
+  const { snapshot, askedAt, length } = base;
+  const { type, key, deadline = Number.POSITIVE_INFINITY } = snapshot;
+  const hollow = isHollow(base);
+  const entry = hollow ? new Entry(key) : fromSnapshot(snapshot);
+  if (hollow) entry.deadline = deadline;
+  entry.learnedAt = askedAt;
+  if (length !== undefined) new Outline(entry, type, 'source', length, true).beyondReach = beyondReach;
+  return entry;
 }
 
 function isIncluded({ origin, slot, seq, sent }: JournalRecord, marks: Map<Bytes, Bytes>): boolean {

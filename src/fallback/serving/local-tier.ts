@@ -1,5 +1,6 @@
 import { now } from '../../clock.js';
 import { isFinalReply } from '../../commands/failure.js';
+import type { Reply } from '../../commands/reply.js';
 import { closedError, Request } from '../../commands/request.js';
 import { FallbackError, isError, toError } from '../../errors.js';
 import type { Entry } from '../../local/entry.js';
@@ -9,37 +10,23 @@ import type { Router } from '../../routing/router.js';
 import { type Node, queueFullError } from '../../routing/topology/node.js';
 import type { Topology } from '../../routing/topology/topology.js';
 import { describeSlotOutage, nameSlot } from '../../routing/topology/unavailable.js';
-import { clearTimeout, setTimeout } from '../../timers.js';
 import { refusalOf } from '../local-support.js';
 import { RESYNCING, type SlotStates } from '../states/slot-states.js';
+import { Line } from './line.js';
 import { isBlind, type RunParts, runLocally } from './local-run.js';
+import { patienceOf } from './waiting-room.js';
 
 /** Local replies need no I/O, so a caller that loops on them would otherwise starve probes and healthy slots. */
 const SLICE_MS = 0.4;
 
-/** One slot's requests. They run strictly in turn. */
-class Line {
-  readonly requests = new Queue<Request>();
-  /** The first request's keys are being loaded. */
-  loading = false;
-  /** Reads under way to a replica. A write waits for them, lest one fail and be run after it. */
-  forwarded = 0;
-  unacknowledged = 0;
-  /** Requests that must run here even though the slot has no backlog. */
-  stranded = 0;
-  /** How many more writes may be journaled before the replay has caught up further. */
-  allowance = Number.POSITIVE_INFINITY;
-  timer: NodeJS.Timeout | undefined;
-  postponed = false;
-  /** When a command that needs Redis first waited for this resync, or 0. */
-  waitingSince = 0;
-}
+/** How long ioredis goes on trying a command before it gives up: 16 redirections, 100 ms apart. */
+const SHORT_BREAK = 1600;
 
-export interface LocalTierParts extends Omit<RunParts, 'slotError'> {
+export interface LocalTierParts extends Omit<RunParts, 'slotError' | 'replyFormat' | 'serverOf'> {
   topology: Topology;
   router: Router;
   states: SlotStates;
-  waitsForRedis?: boolean;
+  waitsForRedis: boolean;
   /** A caller is waiting for the slot's replay. */
   hurry(slot: number): void;
 }
@@ -55,15 +42,24 @@ export class LocalTier {
   readonly #postponed = new Queue<number>();
   readonly #pacer = new Pacer(SLICE_MS);
   #resuming = false;
+  #waitsForRedis: boolean;
   #closed = false;
 
   constructor(parts: LocalTierParts) {
     this.#lines = new Array<Line | undefined>(parts.topology.slotCount).fill(undefined);
-    this.#parts = { ...parts, slotError: (code, slot, advice) => this.slotError(code, slot, advice) };
+    this.#waitsForRedis = parts.waitsForRedis;
+    const { topology } = parts;
+    const { replyMapping, stringNumbers = false } = topology.settings.connection;
+    this.#parts = {
+      ...parts,
+      slotError: (code, slot, advice) => this.slotError(code, slot, advice),
+      replyFormat: () => ({ resp3: topology.dialer.protocol === 3 && replyMapping === 'resp3', stringNumbers }),
+      serverOf: (slot) => topology.serverOf(slot),
+    };
   }
 
   get idle(): boolean {
-    return this.#lines.every((line) => !line || line.requests.length + line.forwarded === 0);
+    return this.#lines.every((line) => !line?.busy);
   }
 
   holdsStranded(slot: number): boolean {
@@ -74,7 +70,7 @@ export class LocalTier {
     const { slot } = request;
     const { queuedCommands } = this.#parts.topology.settings;
     const line = this.#lineOf(slot);
-    if (this.#closed || line.requests.length >= queuedCommands) {
+    if (this.#closed || line.requests.length + line.waiting.size >= queuedCommands) {
       request.fail(this.#closed ? closedError() : queueFullError(`slot ${slot}`, queuedCommands));
       return;
     }
@@ -96,7 +92,21 @@ export class LocalTier {
 
   /** The replay has stopped, so nobody need wait for it. */
   unthrottle(slot: number): void {
-    if (this.#lines[slot]) this.throttle(slot, Number.POSITIVE_INFINITY);
+    const line = this.#lines[slot];
+    if (!line) return;
+    line.recalled = true;
+    this.throttle(slot, Number.POSITIVE_INFINITY);
+  }
+
+  /** The client is closing: the writes that are held up behind a command that needs Redis must run now. */
+  stopWaiting(): void {
+    this.#waitsForRedis = false;
+    for (const [slot, line] of this.#lines.entries()) if (line) this.#recall(slot, line);
+  }
+
+  #recall(slot: number, line: Line): void {
+    line.recalled = true;
+    this.pump(slot);
   }
 
   /** The slot is healthy: whatever still waits goes to Redis, in order. */
@@ -104,23 +114,27 @@ export class LocalTier {
     const line = this.#lines[slot];
     if (!line) return;
     this.#lines[slot] = undefined;
-    clearTimeout(line.timer);
-    if (line.requests.length > 0) this.#parts.router.resume(slot, line.requests.drain());
+    const requests = line.drain();
+    if (requests.length > 0) this.#parts.router.resume(slot, requests);
   }
 
-  pump(slot: number): void {
+  readonly pump = (slot: number): void => {
     const line = this.#lines[slot];
     while (line && !line.loading && !line.postponed) {
-      const request = line.requests.peek();
-      if (!request || (!request.settled && !this.#start(request, line))) return;
-      this.#advance(request, line);
+      const request = line.next();
+      if (!request) return;
+      if (!request.settled && line.waiting.holdsUp(request) && patienceOf(request) === undefined) {
+        line.waiting.hold(line.requests.shift() as Request);
+      } else if (request.settled || this.#start(request, line)) {
+        this.#advance(request, line);
+      } else {
+        return;
+      }
     }
-  }
+  };
 
   #advance(request: Request, line: Line): void {
     line.requests.shift();
-    clearTimeout(line.timer);
-    line.timer = undefined;
     if (request.target !== 'local') return;
     request.target = 'master';
     if (--line.stranded === 0) this.#parts.states.reconcile(request.slot);
@@ -135,21 +149,24 @@ export class LocalTier {
       request.fail(fault);
       return true;
     }
-    const refusal = refusalOf(request);
-    if (refusal) return this.#refuse(request, line, refusal);
-    if (request.write && (line.forwarded > 0 || (line.allowance <= 0 && line.stranded === 0))) return false;
-    if (!this.#takeTurn(slot, line)) return false;
+    if (backlog.mustWait(slot, () => this.pump(slot)) || !this.#takeTurn(slot, line)) return false;
 
     const askSource = !this.#unanswered.has(request);
-    const plainRead = !request.write && !request.parts && request.target !== 'local';
-    const source = plainRead && askSource && !keys.some((key) => backlog.hasKey(key)) && bases.sourceOf(slot);
+    const source = askSource && canForward(request) && !keys.some((key) => backlog.hasKey(key)) && bases.sourceOf(slot);
     if (source) {
       this.#forward(request, line, source);
       return true;
     }
+    const refusal = refusalOf(request);
+    if (refusal) {
+      this.#waitOrRefuse(request, line, refusal);
+      return true;
+    }
+    if (request.write && (line.forwarded > 0 || (line.allowance <= 0 && line.stranded === 0))) return false;
+
     const blind = isBlind(request);
     const entries = (keys.length > 1 ? [...new Set(keys)] : keys).map(
-      (key) => bases.peek(key, slot, blind, askSource) ?? key,
+      (key) => bases.peek(key, slot, blind, askSource, request) ?? key,
     );
     if (entries.some((entry) => typeof entry === 'string')) {
       void this.#load(request, line, entries);
@@ -179,37 +196,44 @@ export class LocalTier {
     this.#resuming = false;
   }
 
-  /** A resyncing slot will be back in a moment, so a command that needs Redis waits for that, briefly. */
-  #refuse(request: Request, line: Line, advice: string): boolean {
+  /** A command that needs Redis waits out a short break, and a resync, which will be over in a moment. */
+  #waitOrRefuse(request: Request, line: Line, advice: string): void {
     const { states, topology, hurry } = this.#parts;
     const { slot } = request;
-    // The wait is shared, or each such command in turn would hold the slot for as long again.
-    if (states.states[slot] !== RESYNCING) line.waitingSince = 0;
-    else line.waitingSince ||= now();
-    const left = line.waitingSince + topology.settings.timeout - now();
-    if (states.states[slot] !== RESYNCING || line.stranded > 0 || left <= 0) {
-      request.fail(this.slotError('SLOT_UNAVAILABLE', slot, advice));
-      return true;
+    const resyncing = states.states[slot] === RESYNCING;
+    const createError = (): Error => this.slotError('SLOT_UNAVAILABLE', slot, advice);
+    // Both waits are shared, or each such command in turn would hold its keys for as long again.
+    line.waitingSince = resyncing ? line.waitingSince || now() : 0;
+    const breakEnd = this.#waitsForRedis ? (states.degradedAt[slot] as number) + SHORT_BREAK : 0;
+    const left = Math.max(breakEnd, resyncing ? line.waitingSince + topology.settings.timeout : 0) - now();
+    const patience = this.#waitsForRedis ? patienceOf(request) : undefined;
+    // A stranded request is itself what keeps the slot from being healthy.
+    if (request.target === 'local' || (patience === undefined && left <= 0)) {
+      request.fail(createError());
+      return;
     }
-    line.timer ??= setTimeout(() => {
-      line.timer = undefined;
-      this.pump(slot);
-    }, left);
-    hurry(slot);
-    return false;
+    if (patience === undefined) {
+      line.waiting.hold(request);
+      line.waiting.wakeAfter(left, () => this.#recall(slot, line));
+    } else {
+      line.waiting.block(request, patience, createError);
+    }
+    if (resyncing) hurry(slot);
   }
 
   /** A key without pending writes reads right on the replica, whatever its size. */
   #forward(request: Request, line: Line, source: Node): void {
-    const { router } = this.#parts;
+    const { router, bases } = this.#parts;
     const { slot } = request;
     const copy = new Request(request.spec, request.args, { ...request.scope, followRedirects: true });
     copy.key = request.key;
     copy.slot = slot;
     copy.severalKeys = request.severalKeys;
-    const retry = (error: Error): void => {
-      if (isFinalReply(error)) {
-        request.fail(error);
+    copy.body = request.body;
+    copy.write = false;
+    const finish = (reply: Reply): void => {
+      if ((!isError(reply) || isFinalReply(reply)) && !bases.hasLostData(source, slot)) {
+        request.answer(reply);
         return;
       }
       this.#unanswered.add(request);
@@ -220,7 +244,7 @@ export class LocalTier {
     line.forwarded++;
     void router
       .ask(source, copy)
-      .then((reply) => request.succeed(reply), retry)
+      .then(finish, finish)
       .then(() => {
         line.forwarded--;
         this.pump(slot);
@@ -233,18 +257,20 @@ export class LocalTier {
     const version = (): string => `${backlog.generation} ${backlog.failedAppends}`;
     const began = version();
     const inDoubt = request.inDoubt && request.attachment !== undefined;
+    const release = backlog.hold(slot);
     line.loading = true;
     const entries = await Promise.all(
-      wanted.map((each) => (typeof each === 'string' ? bases.load(each, slot, inDoubt) : each)),
+      wanted.map((each) => (typeof each === 'string' ? bases.load(each, slot, inDoubt, request) : each)),
     ).catch(toError);
     line.loading = false;
-    if (this.#lines[slot] !== line) return;
+    const wanting = this.#lines[slot] === line && !request.settled;
     if (isError(entries)) {
-      request.fail(entries);
-    } else if (version() === began && !request.settled && !this.#outdated(entries, wanted)) {
+      if (wanting) request.fail(entries);
+    } else if (wanting && version() === began && !this.#outdated(entries, wanted)) {
       this.#run(request, line, entries);
       this.#advance(request, line);
     }
+    release();
     this.pump(slot);
   }
 
@@ -275,9 +301,9 @@ export class LocalTier {
         });
       } else if (line.unacknowledged > 0 && entries.some(({ key }) => backlog.hasKey(key))) {
         // The reply may show a write that the disk will yet refuse.
-        backlog.journal?.afterAppends((error) => (error ? router.resume(slot, [request]) : request.succeed(reply)));
+        backlog.journal?.afterAppends((error) => (error ? router.resume(slot, [request]) : request.answer(reply)));
       } else {
-        request.succeed(reply);
+        request.answer(reply);
       }
     } catch (error) {
       request.fail(toError(error));
@@ -299,9 +325,14 @@ export class LocalTier {
   close(): void {
     this.#closed = true;
     for (const line of this.#lines.filter((each) => each !== undefined)) {
-      clearTimeout(line.timer);
-      for (const request of line.requests.drain()) request.fail(closedError());
+      for (const request of line.drain()) request.fail(closedError());
     }
     this.#lines.fill(undefined);
   }
+}
+
+/** Whether a replica's answer would do, for any command that only reads its keys. */
+function canForward({ write, key, scope, spec, lease, target }: Request): boolean {
+  const bound = target === 'local' || (lease !== undefined && lease.use !== 'plain') || spec.name === 'watch';
+  return !write && key !== undefined && scope.fallback && !bound;
 }

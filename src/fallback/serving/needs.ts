@@ -1,0 +1,70 @@
+import type { Bytes } from '../../commands/bytes.js';
+import type { Request } from '../../commands/request.js';
+
+/** What a request must know of one key's value. It matters only where the value is too large to hold whole. */
+export interface Need {
+  /** The fields or members that it names. */
+  members: Bytes[];
+  /** Its outcome depends on them, and not only the count in its reply. */
+  readsMembers: boolean;
+  /** `'certain'` where an estimate must not be taken for a key that exists. */
+  existence: 'no' | 'likely' | 'certain';
+  count: boolean;
+  all: boolean;
+}
+
+const names = (list: string): Set<string> => new Set(list.split(' '));
+
+export const COUNTS = names('scard hlen zcard llen strlen');
+/** Their reply is the length that they leave. */
+export const GROWS = names('lpush rpush lpushx rpushx append setrange');
+export const KEEPS_VALUE = names('expire pexpire expireat pexpireat persist');
+const ASKS_EXISTENCE = names('exists touch type ttl pttl expiretime pexpiretime lpushx rpushx');
+const BLIND = names(
+  'del unlink set setex psetex mset lpush rpush ltrim lrem append setrange pfadd xadd xtrim ' +
+    'zremrangebyscore zremrangebyrank zremrangebylex',
+);
+const BLIND_ON_MEMBERS = names('sadd srem hset hmset hdel zadd zrem');
+const NAMES_ALL = names('sadd srem sismember smismember hget hmget hexists hstrlen hdel zrem zscore zmscore');
+const FIELD_EXPIRY = /^h(p?(expire|expireat|expiretime|ttl)|persist)$/;
+const ZADD_FLAG = /^(nx|xx|gt|lt|ch|incr)$/i;
+
+/** The members that a command or an operation names, if it touches no others. `args` are those after the key. */
+export function membersOf(name: string, args: Bytes[]): Bytes[] | undefined {
+  if (NAMES_ALL.has(name)) return args;
+  if (name === 'hset' || name === 'hmset') return args.filter((_, index) => index % 2 === 0);
+  if (name === 'hsetnx' || name === 'hincrby' || name === 'hincrbyfloat') return args.slice(0, 1);
+  if (name === 'zincrby') return args.slice(1, 2);
+  if (FIELD_EXPIRY.test(name)) return args.slice(args.findIndex((arg) => /^fields$/i.test(arg)) + 2);
+  if (name !== 'zadd') return undefined;
+  const firstScore = args.findIndex((arg) => !ZADD_FLAG.test(arg));
+  return args.filter((_, index) => index > firstScore && (index - firstScore) % 2 === 1);
+}
+
+/** Without a request, the need of a listing of keys. */
+export function needOf(request: Request | undefined, key: Bytes): Need {
+  const need: Need = {
+    members: [],
+    readsMembers: false,
+    existence: request ? 'no' : 'likely',
+    count: false,
+    all: false,
+  };
+  for (const { spec, args, keys, scope } of request?.commands ?? []) {
+    if (!keys.includes(key)) continue;
+    const { name } = spec;
+    const members = membersOf(name, args.slice(1));
+    const conditional = KEEPS_VALUE.has(name) && args.length > 2;
+    if (members) {
+      need.members = need.members.concat(members);
+      need.readsMembers ||= !BLIND_ON_MEMBERS.has(name) || (name === 'zadd' && ZADD_FLAG.test(args[1] ?? ''));
+    } else if (COUNTS.has(name)) {
+      need.count = need.readsMembers = true;
+    } else if (conditional || ASKS_EXISTENCE.has(name)) {
+      need.existence = scope.unknownKeys === 'reject' ? 'certain' : 'likely';
+    } else if (!KEEPS_VALUE.has(name) && !(BLIND.has(name) && (name !== 'set' || args.length === 2))) {
+      need.all = true;
+    }
+  }
+  return need;
+}

@@ -1,0 +1,210 @@
+import type { Bytes } from '../../commands/bytes.js';
+import type { Operation } from '../../commands/operation.js';
+import type { Reply } from '../../commands/reply.js';
+import type { Keyed, Kind } from '../../local/commands/access.js';
+import { spanOf } from '../../local/commands/arguments.js';
+import { applyOperation, type Context, execute, type LocalCommand } from '../../local/commands/table.js';
+import { Entry } from '../../local/entry.js';
+import { HashValue } from '../../local/values/hash.js';
+import { ListValue } from '../../local/values/list.js';
+import { type Members, SetValue } from '../../local/values/members.js';
+import { SortedSetValue } from '../../local/values/sorted-set.js';
+import { HyperLogLogValue, StreamValue } from '../../local/values/written.js';
+import { COUNTS, GROWS, KEEPS_VALUE, membersOf, type Need } from './needs.js';
+
+const outlines = new WeakMap<Entry, Outline>();
+
+type AnyKeyed = Keyed & Members<unknown>;
+
+export function keyedOf({ value }: Entry): AnyKeyed | undefined {
+  return value instanceof HashValue || value instanceof SetValue || value instanceof SortedSetValue ? value : undefined;
+}
+
+/**
+ * Stands for a value that is too large to hold: its type, deadline and length, and those of its members that are in
+ * use. The rest is with the source, which can be asked for more, or in the journal, which can only be read through.
+ */
+export class Outline {
+  readonly entry: Entry;
+  readonly rest: 'source' | 'journal';
+  /** In members, elements or bytes. */
+  length: number;
+  /** The length is right, and no write has touched a member that the entry does not know. */
+  exact: boolean;
+  /** The source has been asked for all of the value, and that is too much. */
+  beyondReach = false;
+  readonly #type: Entry['type'];
+
+  /** Takes over an entry that holds a part of the value. Of a list or a string, no part is of use. */
+  constructor(entry: Entry, type: Entry['type'], rest: Outline['rest'], length: number, exact: boolean) {
+    this.entry = entry;
+    this.rest = rest;
+    this.length = length;
+    this.exact = exact;
+    this.#type = type;
+    this.#empty();
+    outlines.set(entry, this);
+  }
+
+  static of(entry: Entry): Outline | undefined {
+    const outline = outlines.get(entry);
+    if (!outline || (entry.known && !entry.whole)) return outline;
+    // The value has been replaced, or has expired.
+    outlines.delete(entry);
+    return undefined;
+  }
+
+  /** The outline of an entry that memory cannot keep, with what it knows of `members`. */
+  static from(entry: Entry, members: Bytes[] = []): Outline | undefined {
+    const { value } = entry;
+    if (!value) return undefined;
+    const keyed = keyedOf(entry);
+    const small = new Entry(entry.key);
+    const { deadline, deadlineEstimated, deadlinePending, learnedAt, generation, based } = entry;
+    Object.assign(small, { deadline, deadlineEstimated, deadlinePending, learnedAt, generation, based });
+    if (keyed) small.value = partOf(keyed, members);
+    else if (value instanceof StreamValue) small.value = tailOf(value);
+    else if (value instanceof HyperLogLogValue) small.value = new HyperLogLogValue();
+    const type = value instanceof HyperLogLogValue ? 'unknown' : entry.type;
+    // Fields that expire change the length unseen.
+    const steady = !(value instanceof HashValue && value.deadlines?.size);
+    const old = Outline.of(entry);
+    const length = old?.length ?? (typeof value === 'string' ? value.length : value.count);
+    return new Outline(small, type, 'journal', length, steady && (old?.exact ?? entry.whole));
+  }
+
+  unknownAmong(members: Bytes[]): Bytes[] {
+    const keyed = keyedOf(this.entry);
+    return keyed ? members.filter((member) => !keyed.knows(member)) : [];
+  }
+
+  /** Whether a request can run on the outline as it is. */
+  meets(need: Need, hasSource: boolean): boolean {
+    const { entry, rest } = this;
+    if (rest === 'source' && !hasSource) return true;
+    if (this.needsAll(need) && !this.beyondReach) return false;
+    if (need.existence !== 'no' && !entry.visible) return false;
+    // A blind write is worth one small question to the source, but not a reading of the journal.
+    const asks = need.readsMembers || (rest === 'source' && this.exact);
+    return !asks || this.unknownAmong(need.members).length === 0;
+  }
+
+  needsAll({ all, count, existence }: Need): boolean {
+    return all || (count && !this.exact) || (existence === 'certain' && this.entry.exists === undefined);
+  }
+
+  /** Makes a change to the entry, and keeps count. `change` gives the operations that it made. */
+  follow(members: Bytes[] | undefined, change: () => Operation[]): void {
+    const keyed = keyedOf(this.entry);
+    const before = keyed?.count ?? 0;
+    const known = members !== undefined && this.unknownAmong(members).length === 0;
+    const operations = change().filter(({ name }) => !KEEPS_VALUE.has(name));
+    if (this.entry.whole || operations.length === 0) return;
+    if (keyed) {
+      this.length += keyed.count - before;
+      this.exact &&= known;
+    } else {
+      for (const operation of operations) this.#measure(operation);
+      this.#empty();
+    }
+    if (this.exact && this.length === 0 && this.#type !== 'string') this.entry.markAbsent();
+  }
+
+  #measure({ name, args }: Operation): void {
+    const [first = '', second = ''] = args;
+    if (/^[lr]pushx?$/.test(name)) {
+      this.length += args.length;
+    } else if (name === 'ltrim') {
+      const { start, end } = spanOf(Number(first), Number(second), this.length);
+      this.length = end - start;
+    } else if (name === 'append') {
+      this.length += first.length;
+    } else if (name === 'setrange') {
+      this.length = Math.max(this.length, second ? Number(first) + second.length : 0);
+    } else {
+      this.exact = false;
+    }
+  }
+
+  /** Leaves just enough of a list or a string to show its type. */
+  #empty(): void {
+    const { entry } = this;
+    if (this.#type === 'string') {
+      entry.value = '';
+      entry.estimated = true;
+    } else if (this.#type === 'list') {
+      const list = new ListValue(false);
+      list.push('tail', '');
+      entry.value = list;
+    }
+  }
+
+  /** No command may see the stand-in for a list or a string, so one that needs the value cannot run on these. */
+  get hollow(): boolean {
+    return this.#type === 'list' || this.#type === 'string';
+  }
+
+  static drop(entry: Entry): void {
+    outlines.delete(entry);
+  }
+}
+
+/** One member is always kept, as it shows that the key exists. */
+function partOf(whole: AnyKeyed, members: Bytes[]): Keyed {
+  const part = new (whole.constructor as Kind<AnyKeyed>)(false);
+  const [sample] = whole.items.keys();
+  copyMembers(whole, part, sample === undefined ? members : [sample, ...members]);
+  return part;
+}
+
+/** Copies all that is known of these members, if only that they are absent. */
+export function copyMembers(from: AnyKeyed, to: AnyKeyed, members: Bytes[]): void {
+  for (const member of members) {
+    const item = from.items.get(member);
+    if (item !== undefined) (to as Members<unknown>).put(member, item, !from.knows(member));
+    else if (from.knows(member)) to.remove(member);
+    if (from instanceof HashValue && to instanceof HashValue) {
+      to.setDeadline(member, from.deadlineOf(member), from.endsAt(member));
+    }
+  }
+}
+
+function tailOf({ lastId }: StreamValue): StreamValue {
+  const tail = new StreamValue();
+  tail.lastId = lastId;
+  tail.ids.push('tail', `${lastId.time}-${lastId.sequence}`);
+  return tail;
+}
+
+/** As `execute`, on entries that may be outlines. */
+export function executeOnOutlines(command: LocalCommand, args: Bytes[], context: Context): Reply {
+  const entry = args[0] === undefined ? undefined : context.entry(args[0]);
+  entry?.expire(context.now);
+  const outline = entry && Outline.of(entry);
+  if (!outline) return execute(command, args, context);
+  const { name } = command;
+  if (COUNTS.has(name) && outline.exact) {
+    // The command still runs, for its checks of the arguments and the type.
+    execute(command, args, { ...context, strict: false });
+    return outline.length;
+  }
+  const first = context.operations.length;
+  let reply: Reply = null;
+  outline.follow(membersOf(name, args.slice(1)), () => {
+    reply = execute(command, args, context);
+    return context.operations.slice(first);
+  });
+  return GROWS.has(name) ? outline.length : reply;
+}
+
+/** Redoes a journaled operation on one key's entry, which may be an outline. */
+export function redo(entry: Entry, operation: Operation, at: number): void {
+  const apply = (): Operation[] => {
+    applyOperation(operation, at, (key) => (key === entry.key ? entry : new Entry(key)));
+    return [operation];
+  };
+  entry.expire(at);
+  const outline = Outline.of(entry);
+  if (outline) outline.follow(membersOf(operation.name, operation.args), apply);
+  else apply();
+}

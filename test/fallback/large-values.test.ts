@@ -1,0 +1,204 @@
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
+import { waitFor } from '../../scripts/cluster/index.js';
+import { Backlog } from '../../src/fallback/backlog/backlog.js';
+import { slot } from '../../src/index.js';
+import { A, killMaster, readyCluster, untilState, useCluster, useServer } from '../support/clients.js';
+import { clusterBehindProxies, redisBehindProxy } from '../support/networks.js';
+
+const strict = { fallback: { unknownKeys: 'reject', durability: 'write' } };
+const UNKNOWN = { code: 'KEY_UNKNOWN' };
+const numbered = (count, each = (index) => [`m${index}`]) => Array.from({ length: count }, (_, i) => each(i)).flat();
+
+function countReadings() {
+  const readings = vi.spyOn(Backlog.prototype, 'withHistory');
+  onTestFinished(() => readings.mockRestore());
+  return readings;
+}
+
+describe('with a live replica', () => {
+  const context = useCluster({ masters: 2, replicas: 1, failover: false, nodeTimeout: 15_000 });
+
+  async function cutOffMaster(options, fill) {
+    const { cluster } = context;
+    const { client, network } = await clusterBehindProxies(cluster, options);
+    const master = await cluster.masterOf(slot(A));
+    const [replica] = await cluster.replicasOf(master);
+    await fill(master, client);
+    await master.call('SET', `${A}filled`, 1);
+    await waitFor(async () => (await replica.call('DBSIZE')) === (await master.call('DBSIZE')));
+    network.proxyOf(master).refuse();
+    await untilState(client, A, 'degraded');
+    return { client, master, replica, network };
+  }
+
+  it('a base that is too large to fetch is still asked', async () => {
+    const [set, hash, ranks, list, text] = ['set', 'hash', 'ranks', 'list', 'text'].map((name) => A + name);
+    const options = { ...strict, limits: { baseValueBytes: 1000 }, memory: { maxBytes: 1_000_000 } };
+    const { client } = await cutOffMaster(options, async (master) => {
+      await master.call('SADD', set, ...numbered(30_000));
+      await master.call('HSET', hash, ...numbered(30_000, (index) => [`m${index}`, index]));
+      await master.call('ZADD', ranks, ...numbered(300, (index) => [index, `m${index}`]));
+      await master.call('RPUSH', list, ...numbered(300));
+      await master.call('SET', text, 'x'.repeat(5000), 'EX', 100);
+    });
+    const calls = [
+      [['sadd', set, 'new'], 1],
+      [['sismember', set, 'm7'], 1],
+      [['scard', set], 30_001],
+      [['sadd', set, 'm8', 'newer'], 1],
+      [['srem', set, 'm9', 'never'], 1],
+      [
+        ['smismember', set, 'm9', 'm10', 'new', 'no'],
+        [0, 1, 1, 0],
+      ],
+      [['scard', set], 30_001],
+      [['hincrby', hash, 'm5', 10], 15],
+      [['hdel', hash, 'm6'], 1],
+      [
+        ['hmget', hash, 'm5', 'm6', 'm7'],
+        ['15', null, '7'],
+      ],
+      [['hlen', hash], 29_999],
+      [['type', hash], 'hash'],
+      [['zincrby', ranks, 1000, 'm1'], '1001'],
+      [['zremrangebyscore', ranks, 10, 19], expect.any(Number)],
+      [['zscore', ranks, 'm15'], null],
+      [['zcard', ranks], 290],
+      [
+        ['zrange', ranks, -2, -1],
+        ['m299', 'm1'],
+      ],
+      [['rpush', list, 'last'], 301],
+      [['ltrim', list, 1, -1], 'OK'],
+      [['llen', list], 300],
+      [
+        ['lrange', list, -2, -1],
+        ['m299', 'last'],
+      ],
+      [['append', text, 'yz'], 5002],
+      [['getrange', text, -3, -1], 'xyz'],
+    ];
+    for (const [[method, ...args], reply] of calls) expect(await client[method](...args), method).toEqual(reply);
+
+    // Of these there is too much even for a command that needs it all.
+    await expect(client.smembers(set)).rejects.toMatchObject(UNKNOWN);
+    expect((await client.withOptions({ unknownKeys: 'miss' }).smembers(set)).sort()).toEqual(['m8', 'new', 'newer']);
+    expect([await client.sismember(set, 'm11'), await client.scard(set)]).toEqual([1, 30_001]);
+  });
+
+  it('any read is answered there, unless its keys have pending writes', async () => {
+    const { client } = await cutOffMaster({ enableOfflineQueue: false }, async (master) => {
+      await master.call('XADD', `${A}log`, '1-1', 'a', 'b');
+      await master.call('PFADD', `${A}seen`, 'x', 'y');
+      await master.call('GEOADD', `${A}places`, 13, 38, 'here');
+    });
+    expect(await client.xrange(`${A}log`, '-', '+')).toEqual([['1-1', ['a', 'b']]]);
+    expect(await client.pfcount(`${A}seen`)).toBe(2);
+    expect(await client.geodist(`${A}places`, 'here', 'here')).toBe('0.0000');
+    expect(await client.multi().xlen(`${A}log`).get(`${A}filled`).exec()).toEqual([
+      [null, 1],
+      [null, '1'],
+    ]);
+    await expect(client.xlen(`${A}seen`)).rejects.toThrow('WRONGTYPE');
+    await client.del(`${A}places`);
+    await expect(client.geodist(`${A}places`, 'here', 'here')).rejects.toMatchObject({ code: 'SLOT_UNAVAILABLE' });
+  });
+
+  it('values of degraded slots leave memory last', async () => {
+    const { client, replica, network } = await cutOffMaster({ ...strict, memory: { maxBytes: 50_000 } }, (_, client) =>
+      client.mset(numbered(20, (index) => [`${A}k${index}`, 'only copy'])),
+    );
+    network.proxyOf(replica).refuse();
+    const healthy = numbered(2000, (index) => [`key${index}`]).filter(
+      (key) => client.slotState(slot(key)) === 'healthy',
+    );
+    await Promise.all(healthy.map((key) => client.set(key, 'x'.repeat(200))));
+    expect(client.stats().memory.bytes).toBeLessThanOrEqual(50_000);
+    expect(await client.mget(numbered(20, (index) => [`${A}k${index}`]))).toEqual(numbered(20, () => ['only copy']));
+  });
+
+  it('a replica that has lost its data does not outrank memory', async () => {
+    const { cluster } = context;
+    const client = await readyCluster(cluster, strict);
+    await client.mset(`${A}name`, 'Ada', `${A}count`, 100);
+    const [replica] = await cluster.replicasOf(await cluster.masterOf(slot(A)));
+    await replica.kill();
+    await killMaster(cluster, client, A);
+    await replica.restart({ empty: true });
+    await waitFor(async () => (await replica.call('CLUSTER', 'INFO')).includes('cluster_state:ok'));
+    expect([await client.get(`${A}name`), await client.incr(`${A}count`)]).toEqual(['Ada', 101]);
+    await expect(client.get(`${A}never`)).rejects.toMatchObject(UNKNOWN);
+  });
+});
+
+describe('a value that has outgrown memory', () => {
+  const context = useServer();
+  const item = (index) => `${index}`.padEnd(500, '.');
+
+  it.each([
+    ['list', (index) => ['rpush', item(index)], (index) => index + 1, 'llen', 200],
+    ['string', (index) => ['append', item(index)], (index) => 500 * (index + 1), 'strlen', 100_000],
+    ['set', (index) => ['sadd', item(index)], () => 1, 'scard', 200],
+    ['hash', (index) => ['hset', index, item(index)], () => 1, 'hlen', 200],
+    ['sorted set', (index) => ['zadd', index, item(index)], () => 1, 'zcard', 200],
+  ])(
+    'takes writes to a %s without reading the journal, and pushes nothing out',
+    async (_type, write, reply, measure, size) => {
+      const { client, cut, mend } = await redisBehindProxy(context.server, { ...strict, memory: { maxBytes: 20_000 } });
+      await client.mset(numbered(10, (index) => [`k${index}`, 'only copy']));
+      await client.exists('large');
+      await cut();
+      const readings = countReadings();
+      for (let index = 0; index < 200; index++) {
+        const [method, ...args] = write(index);
+        expect(await Promise.all([client[method]('large', ...args), client.expire('large', 100)])).toEqual([
+          reply(index),
+          1,
+        ]);
+      }
+      expect(readings).not.toHaveBeenCalled();
+      expect([await client[measure]('large'), await client.get('k0')]).toEqual([size, 'only copy']);
+      await mend();
+      expect(await context.server.call(measure, 'large')).toBe(size);
+    },
+  );
+
+  it.each([
+    ['stream', (index) => ['xadd', '*', 'field', index]],
+    ['HyperLogLog', (index) => ['pfadd', item(index)]],
+  ])('takes writes to a %s without reading the journal', async (_type, write) => {
+    const { client, cut } = await redisBehindProxy(context.server, { ...strict, memory: { maxBytes: 3000 } });
+    await cut();
+    const readings = countReadings();
+    const replies = await Promise.all(
+      numbered(200, (index) => [client[write(index)[0]]('large', ...write(index).slice(1))]),
+    );
+    expect(readings).not.toHaveBeenCalled();
+    expect(replies.every((reply, index) => reply === 1 || replies.indexOf(reply) === index)).toBe(true);
+  });
+
+  it('still reads back whole, also when others have pushed it out', async () => {
+    const { client, cut } = await redisBehindProxy(context.server, { ...strict, memory: { maxBytes: 40_000 } });
+    const lists = numbered(6);
+    await client.del(...lists);
+    await cut();
+    const readings = countReadings();
+    for (let index = 0; index < 40; index++) {
+      expect(await Promise.all(lists.map((list) => client.rpush(list, item(index))))).toEqual(
+        lists.map(() => index + 1),
+      );
+    }
+    expect(readings).not.toHaveBeenCalled();
+    await client.ltrim('m0', 1, -1);
+    expect([await client.llen('m0'), await client.lindex('m0', 0)]).toEqual([39, item(1)]);
+
+    await client.del('hash');
+    await client.hset('hash', ...numbered(100, (index) => [index, item(index)]));
+    readings.mockClear();
+    for (let count = 1; count <= 20; count++) {
+      expect([await client.hincrby('hash', 'a', 1), await client.hincrby('hash', 'b', 1)]).toEqual([count, count]);
+    }
+    expect(readings).toHaveBeenCalledTimes(2);
+    expect(await client.hget('hash', '50')).toBe(item(50));
+  });
+});
