@@ -1,4 +1,5 @@
 import { type SessionData, Store } from 'express-session';
+import { type Entrance, HANDLE } from '../client/calls/commands.js';
 import { checkGroup, FALLBACK_RULES, type Rule, wholeNumber } from '../client/options/checks.js';
 import { wallClock } from '../clock.js';
 import { toBytes } from '../commands/bytes.js';
@@ -39,12 +40,21 @@ function answer<Result>(work: Promise<Result>, callback: Callback<Result> = () =
   );
 }
 
+/** Has Redis report changes to the sessions, so that an outage does not bring back one that was ended elsewhere. */
+function track(client: Client, prefix: string): void {
+  const { lifecycle } = (client as unknown as Entrance)[HANDLE];
+  lifecycle.settings.memory.trackedPrefixes.add(lifecycle.prefix + toBytes(prefix));
+  for (const { tracker } of lifecycle.dispatchers) tracker?.update();
+}
+
 /** A store for express-session that keeps logins through an outage. The client stays yours to close. */
 export class SessionStore extends Store {
   readonly #client: Client;
   readonly #prefix: string;
   readonly #maxAge: number;
   readonly #renews: boolean;
+  /** The ids of loaded sessions, by their cookies, which a shallow copy of a session shares. */
+  readonly #loaded = new WeakMap<object, string>();
 
   constructor(options: SessionStoreOptions) {
     super();
@@ -56,16 +66,35 @@ export class SessionStore extends Store {
     this.#prefix = settings.prefix ?? 'sess:';
     this.#maxAge = settings.maxAge ?? ONE_DAY;
     this.#renews = !settings.disableTouch;
+    track(client, this.#prefix);
   }
 
   override get(id: string, callback: Callback<SessionData | null>): void {
-    const reading = this.#client.get(this.#prefix + id).then((text) => (text === null ? null : this.#parse(text)));
-    answer(reading, callback);
+    const load = async (): Promise<SessionData | null> => {
+      const text = await this.#client.get(this.#prefix + id);
+      return text === null ? null : this.#noteLoaded(id, this.#parse(text));
+    };
+    answer(load(), callback);
   }
 
+  /** express-session calls this with what `get` gave, and saves the result. */
+  override createSession(...[request, data]: Parameters<Store['createSession']>): ReturnType<Store['createSession']> {
+    return this.#noteLoaded(request.sessionID, super.createSession(request, data));
+  }
+
+  #noteLoaded<Data extends SessionData>(id: string, session: Data): Data {
+    if (Object(session?.cookie) === session?.cookie) this.#loaded.set(session.cookie, id);
+    return session;
+  }
+
+  /** A session that was loaded is saved only if it still exists: it may have been destroyed during the request. */
   override set(id: string, session: SessionData, callback?: Callback<void>): void {
-    const save = async (): Promise<void> =>
-      store(this.#client, this.#prefix + id, JSON.stringify(session), this.#timeLeft(session));
+    const save = async (): Promise<void> => {
+      const [key, text, left] = [this.#prefix + id, JSON.stringify(session), this.#timeLeft(session)];
+      const loaded = this.#loaded.get(session.cookie) === id;
+      if (loaded && left > 0) await this.#client.set(key, text, 'PX', Math.ceil(left), 'XX');
+      else await store(this.#client, key, text, left);
+    };
     answer(save(), callback);
   }
 

@@ -11,20 +11,24 @@ import { Topology } from '../routing/topology/topology.js';
 import { atMost, within } from '../stopwatch.js';
 import { clearInterval, setImmediate, setInterval, sleep } from '../timers.js';
 import type { Emit, SlotState } from './events.js';
+import { killScript, killsScript } from './kill-script.js';
+import { LastServer } from './last-server.js';
 import { OutageCoordinator } from './outage-coordinator.js';
 import { Remember } from './remembering/remember.js';
-import { receiptOf } from './replay/receipts.js';
+import { Tracker } from './remembering/tracker.js';
+import { ScriptKeys } from './scripts/script-keys.js';
 import type { DispatcherSettings } from './settings.js';
 
 const TICK = 1000;
-/** Ten thousand entries, in steps. */
-const SWEEPS_PER_TICK = new Array<number>(50).fill(200);
+/** Up to ten thousand entries a tick, in steps. */
+const SWEEP_STEP = 200;
+const SWEEPS_PER_TICK = 50;
 /** A caller that loops on reads from memory must let the event loop bring in invalidations. */
 const SERVED_PER_TURN = 16_384;
 /** The same background error is reported once in this time. */
 const REPORT_SPACING = 10_000;
-/** The most that `close` waits for Redis, and then for the disk. */
-const CLOSE_GRACE = 3000;
+/** The most that `close` waits for Redis, so as to end within 3 s, and then for the disk. */
+const CLOSE_GRACE = 2800;
 const CLOSE_DISK_GRACE = 10_000;
 
 /** One connection to one cluster or database: chooses the tier for each request, and owns all that runs for it. */
@@ -33,6 +37,7 @@ export class Dispatcher implements Tiers {
   readonly router: Router;
   readonly memory: Memory;
   readonly fallback: OutageCoordinator | undefined;
+  readonly tracker: Tracker | undefined;
   readonly deadlines = new Deadlines();
   readonly diverted: Uint8Array;
   /** Resolves when requests can be served. It never rejects; see `fault`. */
@@ -43,6 +48,8 @@ export class Dispatcher implements Tiers {
   broadcasts = 0;
 
   readonly #remember: Remember | undefined;
+  readonly #scriptKeys: ScriptKeys | undefined;
+  readonly #lastServer: LastServer | undefined;
   readonly #serveReads: boolean;
   readonly #emit: Emit;
   readonly #reported = new Map<string, number>();
@@ -63,11 +70,17 @@ export class Dispatcher implements Tiers {
     this.diverted = new Uint8Array(topology.slotCount);
     this.router = new Router(topology, this, settings.pickReader);
     this.#serveReads = settings.memory.serveReads;
-    this.#remember = settings.memory.remember ? new Remember(memory, settings.memory) : undefined;
-    const onProgress = (): void => this.#onProgress();
+    this.#remember = settings.memory.remember ? new Remember(memory, settings.memory, topology.report) : undefined;
+    const onProgress = (): void => {
+      memory.reconsider();
+      this.tracker?.review();
+      this.#onProgress();
+    };
     const parts = { topology, router: this.router, memory, states: this.diverted, emit, onProgress };
     this.fallback = settings.fallback && new OutageCoordinator(settings.fallback, settings.memory, parts);
-    topology.on('invalidate', (keys) => this.#remember?.onInvalidate(keys));
+    this.tracker = this.#remember && new Tracker(settings.memory, parts);
+    this.#scriptKeys = this.#remember && new ScriptKeys(parts);
+    this.#lastServer = settings.fallback && new LastServer(settings.fallback, topology);
     this.started = this.#start(after);
   }
 
@@ -75,9 +88,10 @@ export class Dispatcher implements Tiers {
     await after;
     // The journal comes first: a dead process's writes, and its connections, must be known before anything is sent.
     await this.fallback?.backlog.open();
+    await this.#lastServer?.load();
     await this.topology.start();
     this.fallback?.attach();
-    this.#ticker = setInterval(() => this.#tick(), TICK);
+    if (!this.#closed) this.#ticker = setInterval(() => this.#tick(), TICK);
     this.serving = true;
     for (const task of this.#early.splice(0)) task();
   }
@@ -97,6 +111,10 @@ export class Dispatcher implements Tiers {
       request.fail(closedError());
       return;
     }
+    if (request.key === undefined && killsScript(request)) {
+      void killScript(request, this.topology, this.router).then((reply) => request.answer(reply));
+      return;
+    }
     if (request.write) this.fallback?.markForReceipt(request);
     else if (this.#serveReads && this.#serveFromMemory(request)) return;
     this.router.route(request);
@@ -110,7 +128,7 @@ export class Dispatcher implements Tiers {
     if (this.broadcasts !== 0 || lanes.writesInFlight[slot] !== 0 || lanes.get(slot) !== undefined) return false;
     const owner = this.topology.owners[slot];
     if (!owner?.usable || this.#servedThisTurn >= SERVED_PER_TURN) return false;
-    if (!this.#remember?.serve(request, owner.trackingLink)) return false;
+    if (!this.#remember?.serve(request, owner)) return false;
     this.memoryCalls++;
     if (this.#servedThisTurn++ === 0) {
       setImmediate(() => {
@@ -128,22 +146,30 @@ export class Dispatcher implements Tiers {
 
   beforeSend(request: Request): void {
     this.#remember?.beforeSend(request);
+    if (request.scope.scripts === 'local') this.#scriptKeys?.beforeSend(request);
+    if (request.write) this.fallback?.directStamps.beforeSend(request);
     if (request.attachment !== undefined) this.fallback?.receipts?.issue(request);
   }
 
-  afterSend(_request: Request, _node: Node): void {}
+  afterSend(request: Request, node: Node): void {
+    this.#remember?.fieldTtls.afterSend(request, node);
+    if (this.tracker?.active) this.tracker.afterSend(request, node);
+  }
 
   onLanded(request: Request): void {
     this.fallback?.receipts?.release(request);
   }
 
   onReply(request: Request, reply: Reply, source: Source): void {
+    const { slot } = request;
+    if (request.write) this.fallback?.directStamps.onReply(request, reply, source);
+    if (source.peer.lostDataAt !== 0 && slot >= 0 && this.fallback?.bases.hasLostData(source.peer, slot)) return;
     this.#remember?.onReply(request, reply, source);
+    if (this.tracker?.active) this.tracker.onReply(request, source);
   }
 
   canTakeOver(request: Request): boolean {
-    // With its number recorded in Redis, the write can go through the journal whether it ran or not.
-    return receiptOf(request) !== undefined;
+    return this.fallback?.canTakeOver(request) ?? false;
   }
 
   onDoubt(request: Request): void {
@@ -183,8 +209,11 @@ export class Dispatcher implements Tiers {
   }
 
   #tick(): void {
+    if (this.#closing) return;
     this.#remember?.tick();
-    void forEachSliced(SWEEPS_PER_TICK, (limit) => this.memory.sweep(now(), limit));
+    this.tracker?.tick();
+    const sweeps = Math.min(Math.ceil(this.memory.count / SWEEP_STEP), SWEEPS_PER_TICK);
+    if (sweeps > 0) void forEachSliced(new Array(sweeps), () => this.memory.sweep(now(), SWEEP_STEP));
     this.fallback?.tick();
     this.#onProgress();
   }
@@ -208,10 +237,13 @@ export class Dispatcher implements Tiers {
 
   async #close(): Promise<void> {
     const { topology, router, fallback } = this;
-    await this.started;
-    clearInterval(this.#ticker);
-    const deadline = now() + Math.min(2 * topology.settings.timeout, CLOSE_GRACE);
+    const grace = Math.min(2 * topology.settings.timeout, CLOSE_GRACE);
+    // With the fallback, starting ends by itself, and the writes that wait for it can then be journaled.
+    if (fallback) await this.started;
+    const deadline = now() + grace;
+    fallback?.localTier.stopWaiting();
     const busy = (): boolean =>
+      this.#early.length > 0 ||
       !router.lanes.idle ||
       [...topology.nodes.values()].some((node) => node.busy && node.usable) ||
       (fallback !== undefined && !(fallback.localTier.idle && fallback.resync.idle));
@@ -219,12 +251,14 @@ export class Dispatcher implements Tiers {
     if (fallback) await atMost(Math.max(deadline - now(), 1), fallback.removeMarks());
 
     this.#closed = true;
+    clearInterval(this.#ticker);
     fallback?.detach();
     router.close();
     topology.close();
     this.deadlines.close();
     this.#onProgress();
-    const closing = fallback?.closeJournal() ?? Promise.resolve();
+    await this.started;
+    const closing = Promise.all([fallback?.closeJournal(), this.#lastServer?.saved]);
     const stalled = new FallbackError(
       'JOURNAL_IO',
       `The disk did not finish the journal within ${CLOSE_DISK_GRACE} ms.`,

@@ -14,7 +14,7 @@ export interface FallbackSettings {
   readonly conflict: ConflictWinner | ((conflict: Conflict) => ConflictWinner);
   readonly waitForReplicas: number;
   /** Whether a command that needs Redis waits out a short break. */
-  readonly waitsForRedis?: boolean;
+  readonly waitsForRedis: boolean;
   readonly localValueBytes: number;
   readonly baseValueBytes: number;
 }
@@ -27,7 +27,7 @@ export interface MemorySettings {
   readonly serveReads: boolean;
   readonly track: boolean;
   /** Keys that start with one of these are tracked even without `track`. Session stores add theirs. */
-  readonly trackedPrefixes?: Set<string>;
+  readonly trackedPrefixes: Set<string>;
   readonly refill: boolean;
 }
 

@@ -9,7 +9,7 @@ import { killMaster, newCluster, readyCluster, restartAndSync, useCluster } from
 
 const context = useCluster({ replicas: 0, nodeTimeout: 15_000 });
 
-async function startApp(options) {
+async function startApp(options, meanwhile) {
   const app = express();
   const store = new SessionStore(options);
   app.use(session({ store, secret: 'test', resave: false, saveUninitialized: false, cookie: { maxAge: 600_000 } }));
@@ -21,6 +21,11 @@ async function startApp(options) {
   app.get('/logout', (request, response, next) =>
     request.session.destroy((error) => (error ? next(error) : response.end())),
   );
+  app.get('/change', async (request, response) => {
+    request.session.user = request.query.user;
+    await meanwhile?.(request.sessionID);
+    response.end();
+  });
   app.use((error, _request, response, _next) => response.status(503).send(error.code));
   const server = app.listen(0, '127.0.0.1');
   await once(server, 'listening');
@@ -69,6 +74,18 @@ test('a login that this process never saw is an error in an outage, unless a mis
   expect(await strict.visit('/me', cookie)).toBe('KEY_UNKNOWN');
   await restartAndSync(master, client);
   expect(await strict.visit('/me', cookie)).toBe('first');
+});
+
+test('a request that is under way does not bring back a session that was destroyed meanwhile', async () => {
+  const witness = context.cluster.connect();
+  let loggedOut = false;
+  const app = await startApp({ client: newCluster(context.cluster) }, (id) => loggedOut && witness.del(`sess:${id}`));
+  const { cookie, key } = await app.login();
+  await app.visit('/change?user=second', cookie);
+  expect(await app.visit('/me', cookie)).toBe('second');
+  loggedOut = true;
+  await app.visit('/change?user=third', cookie);
+  expect([await witness.exists(key), await app.visit('/me', cookie)]).toEqual([0, 'nobody']);
 });
 
 test('sessions are renewed, listed, counted and cleared, and other keys are left', async () => {

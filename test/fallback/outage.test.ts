@@ -14,6 +14,7 @@ import {
   untilState,
   useCluster,
 } from '../support/clients.js';
+import { markKeys } from '../support/own-keys.js';
 
 describe('masters without replicas', () => {
   const context = useCluster({ replicas: 0, nodeTimeout: 15_000 });
@@ -48,7 +49,7 @@ describe('masters without replicas', () => {
       'local',
     ]);
     expect(await master.call('PTTL', `${A}cart`)).toBeLessThan(59_000);
-    expect(await master.call('KEYS', '__rcf:*')).toEqual([]);
+    expect(await markKeys(master)).toEqual([]);
     expect(events).toMatchObject([
       { name: 'degraded', node: master.address, slots: [[0, 5460]] },
       { name: 'resyncing', node: master.address, slots: [[slot(A), slot(A)]] },

@@ -2,32 +2,39 @@ import { now, wallClockShift } from '../../clock.js';
 import { type Bytes, detachValues } from '../../commands/bytes.js';
 import type { Reply } from '../../commands/reply.js';
 import { ignore, type Request, type Source } from '../../commands/request.js';
+import { isScript } from '../../commands/script.js';
 import { isExclusive } from '../../commands/table.js';
 import { isError } from '../../errors.js';
 import { type Context, execute, type LocalCommand, localCommand } from '../../local/commands/table.js';
 import { Entry } from '../../local/entry.js';
 import type { Memory } from '../../local/memory.js';
+import type { Node } from '../../routing/topology/node.js';
 import { localCommandOf } from '../local-support.js';
 import type { MemorySettings } from '../settings.js';
+import { FieldTtls } from './field-ttls.js';
 
 /** Others may change a TTL without changing the value, so a string's is asked for again about this often. */
 const TTL_REFRESH = 8000;
 /** A replica lags, so its answer does not replace what we learned this recently. */
 const REPLICA_LAG = 1000;
 const WIPES = new Set(['flushall', 'flushdb', 'swapdb']);
-const TTL_READS = new Set(['ttl', 'pttl', 'expiretime', 'pexpiretime']);
+const TTL_READS = new Set(['ttl', 'pttl', 'expiretime', 'pexpiretime'].flatMap((name) => [name, `h${name}`]));
+/** Commands whose arguments are all keys, or keys and values. */
+const KEY_LISTS = new Set(['mget', 'mset', 'msetnx', 'del', 'unlink', 'exists', 'touch']);
 const SET = localCommand('set') as LocalCommand;
 const DEL = localCommand('del') as LocalCommand;
 
 /** Keeps the memory tier in step with what Redis says, and with `serveReads` answers from it. */
 export class Remember {
+  readonly fieldTtls: FieldTtls;
   readonly #memory: Memory;
   readonly #settings: MemorySettings;
   /** The time of the latest batch. It saves reading the clock for each command, and only steers when to ask for TTLs. */
   #recently = now();
   #wallOffset = 0;
 
-  constructor(memory: Memory, settings: MemorySettings) {
+  constructor(memory: Memory, settings: MemorySettings, report: (source: string, error: Error) => void) {
+    this.fieldTtls = new FieldTtls(memory, (error) => report('fieldTtls', error));
     this.#memory = memory;
     this.#settings = settings;
   }
@@ -78,7 +85,7 @@ export class Remember {
       if (request.write || command) this.#forget(request);
     } else if (command?.learn !== undefined && request.severalKeys === undefined) {
       this.#learnKey(command, key, args, reply, link, request);
-    } else if (command) {
+    } else if (command && KEY_LISTS.has(command.name)) {
       this.#learnEach(command, request, reply, link);
     } else if (request.write) {
       this.#forget(request);
@@ -115,6 +122,7 @@ export class Remember {
     if (request?.withTtl) applyTtl(entry, link.ttl, sentAt);
     else if (entry.known && Number.isNaN(entry.deadline)) this.#learnTtlLater(entry, link);
     memory.put(entry);
+    if (request) this.fieldTtls.afterLearning(request, link);
     this.#recently = sentAt;
   }
 
@@ -137,25 +145,26 @@ export class Remember {
     }
   }
 
-  #forget(request: Request): void {
-    for (const key of request.keys) this.#memory.forget(key);
-  }
-
-  onInvalidate(keys: Bytes[] | null): void {
-    if (keys === null) this.#memory.clear();
-    // An entry that is not tracked holds our own last write, which is what Redis is reporting.
-    for (const key of keys ?? []) if ((this.#memory.peek(key)?.trackingLink ?? 0) > 0) this.#memory.forget(key);
+  #forget({ keys, spec, scope }: Request): void {
+    // `ScriptKeys` reads these again. Until then, the last count that a limiter was seen to have is better than none.
+    const reread = scope.scripts === 'local' && isScript(spec);
+    for (const key of keys) {
+      const entry = this.#memory.peek(key);
+      if (entry && reread) entry.trackingLink = 0;
+      else this.#memory.forget(key);
+    }
   }
 
   /** Answers a read if Redis has promised, on the link with this id, to say when its key changes. */
-  serve(request: Request, trackingLink: number): boolean {
+  serve(request: Request, { trackingLink, server }: Node): boolean {
     const entry = this.#memory.get(request.key as Bytes);
     const command = localCommandOf(request.spec);
     // No invalidation comes when an absent key's slot moves, so misses are not served.
     if (entry === undefined || entry.trackingLink !== trackingLink || !entry.visible || !command) return false;
-    const time = entry.deadline === Number.POSITIVE_INFINITY ? this.#recently : now();
-    if (!(entry.deadline > time) || TTL_READS.has(command.name)) return false;
-    const context: Context = { now: time, wallOffset: 0, strict: true, entry: () => entry, operations: [] };
+    const deadline = entry.firstDeadline;
+    const time = deadline === Number.POSITIVE_INFINITY ? this.#recently : now();
+    if (!(deadline > time) || TTL_READS.has(command.name)) return false;
+    const context: Context = { now: time, wallOffset: 0, strict: true, server, entry: () => entry, operations: [] };
     let reply: Reply;
     try {
       reply = execute(command, request.args, context);

@@ -3,7 +3,7 @@ import { setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
 import { describe, expect, it } from 'vitest';
 import { waitFor } from '../../../scripts/cluster/index.js';
-import { useServer } from '../../support/clients.js';
+import { untilState, useServer } from '../../support/clients.js';
 import { callsOf, redisBehindProxy } from '../../support/networks.js';
 
 const context = useServer();
@@ -46,7 +46,38 @@ describe('what is remembered while healthy', () => {
     await cut();
     expect(await client.get('k')).toBe('v');
     await waitFor(async () => (await server.call('EXISTS', 'k')) === 0);
-    expect(await client.get('k')).toBeNull();
+    // Someone may have renewed it, so the deadline does not prove that it is gone.
+    await expect(client.get('k')).rejects.toMatchObject(UNKNOWN);
+    expect(await client.withOptions({ unknownKeys: 'miss' }).get('k')).toBeNull();
+  });
+
+  it('never passes a part for the whole', async () => {
+    const { server } = context;
+    const { client, cut } = await redisBehindProxy(server);
+    await server.call('HSET', 'hash', 'a', 1, 'b', 2);
+    await server.call('SADD', 'set', 'a', 'b');
+    await server.call('ZADD', 'ranks', 1, 'a', 2, 'b');
+    await client.pipeline().hget('hash', 'a').sismember('set', 'a').zscore('ranks', 'b').ping().exec();
+    await cut();
+    const wholes = () => Promise.all([client.hgetall('hash'), client.smembers('set'), client.zrange('ranks', 0, -1)]);
+    expect(await wholes()).toEqual([{}, [], []]);
+    await client.pipeline().hset('hash', 'c', 3).sadd('set', 'c').zadd('ranks', 3, 'c').exec();
+    expect(await wholes()).toEqual([{ c: '3' }, ['c'], ['c']]);
+    expect(await client.hget('hash', 'a')).toBe('1');
+  });
+
+  it('outranks a master that has restarted empty, until its slot is healthy', async () => {
+    const { server } = context;
+    const { client, proxy, cut } = await redisBehindProxy(server, strict);
+    await client.mset('name', 'Ada', 'count', 100);
+    await cut();
+    await client.set('pending', 'v');
+    await server.kill();
+    await server.restart({ empty: true });
+    proxy.delay(20);
+    await proxy.restore();
+    await untilState(client, 'name', 'resyncing');
+    expect(await Promise.all([client.get('name'), client.incr('count')])).toEqual(['Ada', 101]);
   });
 
   it('costs one PTTL for a key, not one for each read', async () => {
@@ -70,9 +101,9 @@ describe('what is remembered while healthy', () => {
 
   it.each([
     ['a script', (client) => client.eval("return redis.call('SET', KEYS[1], 'x')", 1, 'k')],
-    ['a raw call', (client) => client.call('SETRANGE', 'k', 0, 'x')],
+    ['a raw call', (client) => client.call('BITFIELD', 'k', 'SET', 'u8', 0, 1)],
     ['RENAME', (client) => client.rename('k', 'other')],
-    ['a transaction', (client) => client.multi().setrange('k', 0, 'x').exec()],
+    ['a transaction', (client) => client.multi().bitop('NOT', 'k', 'k').exec()],
     ['FLUSHALL', (client) => client.flushall()],
   ])('is forgotten after %s', async (_name, write) => {
     const { client, cut } = await redisBehindProxy(context.server, strict);
