@@ -65,7 +65,7 @@ export class Cluster<Mapping extends ReplyMapping = 'legacy'> extends BaseCluste
 
   /** Plain ioredis connections. What is written through them bypasses the memory tier and the journal. */
   override nodes(role: NodeRole = 'all'): ServerConnection[] {
-    check('The role', role, oneOf('all', 'master', 'slave'));
+    check('Invalid role: it', role, oneOf('all', 'master', 'slave'));
     return lifecycleOf(this).nodes(role) as ServerConnection[];
   }
 

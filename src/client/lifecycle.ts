@@ -25,7 +25,11 @@ import { addCounters, noCounters, readStats, type Stats } from './reporting/stat
 import { warnOfFullCoverage, warnOfPendingWrites } from './reporting/warnings.js';
 import { Status } from './status.js';
 
-export type Client = EventEmitter & { status: string; options: ClusterOptions | RedisOptions };
+export type Client = EventEmitter & {
+  status: string;
+  options: ClusterOptions | RedisOptions;
+  connect(): Promise<void>;
+};
 
 /** What the client keeps beside a dispatcher. */
 interface Companions {
@@ -116,7 +120,8 @@ export class Lifecycle {
 
   /** The dispatcher for a new call. A lazy client connects here. */
   dispatcher(): Dispatcher | undefined {
-    return this.currentDispatcher ?? (this.client.status === 'wait' ? this.open() : undefined);
+    if (!this.currentDispatcher && this.client.status === 'wait') this.client.connect().catch(ignore);
+    return this.currentDispatcher;
   }
 
   /** Why there is no dispatcher. As in ioredis, a lazy cluster needs startup nodes only when it is used. */
@@ -130,8 +135,8 @@ export class Lifecycle {
     return dispatcher;
   }
 
-  open(): Dispatcher | undefined {
-    if (this.settings.routing.seeds.length === 0) return undefined;
+  #open(): void {
+    if (this.settings.routing.seeds.length === 0) throw this.refusal();
     this.#status.set('connecting');
     this.#lastClosing = this.#closing?.catch(ignore);
     const dispatcher = this.#dispatcherFor(this.#db);
@@ -139,7 +144,6 @@ export class Lifecycle {
     this.#connections = this.#companions.get(dispatcher)?.connections;
     this.#closing = undefined;
     void dispatcher.started.then(() => this.#review(dispatcher));
-    return dispatcher;
   }
 
   #dispatcherFor(db: number): Dispatcher {
@@ -156,7 +160,9 @@ export class Lifecycle {
       if (node && !node.usable) reporter.notify('node error', node.outage ?? node.fault, node.address);
       this.#review(dispatcher, node?.fault);
     });
-    topology.dialer.on('notice', (event, ...args) => reporter.notify(event, ...args));
+    topology.dialer.on('notice', (event, ...args) =>
+      event === 'replaced' ? this.#announceReconnection() : reporter.notify(event, ...args),
+    );
     topology.on('problem', (error) => reporter.problem(error));
     topology.on('refreshed', (before, after) => {
       if (before.length === 0) warnOfFullCoverage(dispatcher, reporter);
@@ -196,7 +202,7 @@ export class Lifecycle {
   async connect(): Promise<void> {
     if (this.currentDispatcher && this.client.status !== 'reconnecting')
       throw new Error('Redis is already connecting/connected');
-    if (!this.currentDispatcher) this.open();
+    if (!this.currentDispatcher) this.#open();
     await this.ready();
   }
 

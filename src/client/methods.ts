@@ -213,10 +213,7 @@ export function installMethods(prototype: object): void {
 }
 
 /** Finishes a constructor, once ioredis's has run without connecting. */
-export function startClient(
-  client: Client & Pick<Overrides, 'connect' | 'defineCommand'>,
-  configuration: Configuration,
-): void {
+export function startClient(client: Client & Pick<Overrides, 'defineCommand'>, configuration: Configuration): void {
   const lifecycle = new Lifecycle(client, configuration);
   Object.defineProperty(client, HANDLE, { value: new Handle(lifecycle, configuration.scope), writable: true });
   for (const [name, definition] of Object.entries(client.options.scripts ?? {})) client.defineCommand(name, definition);

@@ -4,7 +4,7 @@ import { isReplyError } from '../commands/reply.js';
 import { destroyConnection, isWaiting } from '../connection/dialing/ioredis-internals.js';
 import type { Node } from '../routing/topology/node.js';
 import type { Topology } from '../routing/topology/topology.js';
-import { clearInterval, queueMicrotask, setInterval } from '../timers.js';
+import { clearInterval, queueMicrotask, setImmediate, setInterval } from '../timers.js';
 
 type Notify = (event: string, ...args: unknown[]) => void;
 
@@ -30,7 +30,8 @@ export class NodeConnections {
     this.#notify = notify;
     // A node has its role only when the whole map has been applied.
     topology.on('added', (node) => queueMicrotask(() => this.#review(node)));
-    topology.on('removed', (node) => this.#review(node));
+    // As in ioredis, `-node` comes after the refresh that found it gone has ended.
+    topology.on('removed', (node) => setImmediate(() => this.#review(node)));
     topology.on('health', (node) => node && this.#review(node));
   }
 

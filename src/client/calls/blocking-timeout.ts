@@ -13,6 +13,10 @@ export function limitBlocking(
   const asked = blockingTimeout > 0 ? blockingTimeOf(request.spec.name, request.args) : undefined;
   if (asked === undefined) return;
   const limit = Math.min(asked ? asked + blockingTimeoutGrace : blockingTimeout, MAX_DELAY);
-  const timer = setTimeout(() => request.succeed(null), limit);
-  onSettled(request, () => clearTimeout(timer));
+  const timers = [
+    setTimeout(() => request.succeed(null), limit),
+    // Its own time runs only once Redis has it.
+    setTimeout(() => request.sent || request.succeed(null), Math.min(blockingTimeout, MAX_DELAY)),
+  ];
+  onSettled(request, () => timers.forEach(clearTimeout));
 }
