@@ -54,7 +54,7 @@ export interface Step {
   from?: number;
   hadNoTtl?: true;
 
-  /** For a restore: the commands that build the base, and when Redis held it. `from` is the base's deadline. */
+  /** For a restore: the commands that build the base, and when Redis held it. `from` is when Redis lost it. */
   rebuild?: Command[];
   seenAt?: number;
 }
@@ -197,16 +197,19 @@ export function rebuildCommands({ key, type, items, absent, fieldDeadlines }: Sn
 }
 
 /** Redis knows nothing of the renewals in the backlog, so it may have let the base expire, or be about to. */
-function toRestore(record: JournalRecord, base: Snapshot, lifetimes: Lifetimes, now: number): Step | undefined {
+function toRestore(record: JournalRecord, base: Snapshot, { lifetimes, now, lostData }: StepContext): Step | undefined {
   const end = lifetimes.endOfBase(record, base);
-  if (base.items.length === 0 || end.setAt === undefined || end.deadline <= now) return undefined;
+  const isOverwritten = record.operations.some(({ name, args }) => name === 'set' && args.includes('XX', 1));
+  const isNeeded = end.setAt !== undefined || (lostData && isOverwritten);
+  if (base.items.length === 0 || !isNeeded || end.deadline <= now) return undefined;
   const step: Step = {
     kind: 'restore',
     run: expiryOf(base.key, end.deadline, now),
     rebuild: rebuildCommands(base, now),
     seenAt: microsFrom(now, base.seenAt ?? 0),
   };
-  if (base.deadline !== undefined) step.from = microsFrom(now, base.deadline);
+  const lostAt = lostData ? record.at : base.deadline;
+  if (lostAt !== undefined) step.from = microsFrom(now, lostAt);
   return withEnd(step, end, now);
 }
 
@@ -231,7 +234,7 @@ function addExpectation(step: Step, record: JournalRecord, { was, wasUntil }: Op
 export function toSteps(record: JournalRecord, context: StepContext): Step[] {
   const { lifetimes, now } = context;
   const { operations, bases } = record;
-  const steps = bases?.flatMap((base) => toRestore(record, base, lifetimes, now) ?? []) ?? [];
+  const steps = bases?.flatMap((base) => toRestore(record, base, context) ?? []) ?? [];
   // Conflicts are checked before a record runs, so only its first write to a key can have one.
   const written = operations.length > 1 ? new Set<Bytes>() : undefined;
   for (let index = 0; index < operations.length; index++) {

@@ -157,13 +157,14 @@ describe("with 'remote-wins'", () => {
   it('a master that restarted empty has deleted nothing', async () => {
     const { server } = context;
     const client = newRedis(server, { fallback });
-    await client.set('k', 'base');
+    await client.pipeline().mset('k', 'base', 'saved', 'base').set('session', 'base', 'EX', 100).exec();
     await server.kill();
     await untilState(client, 'k', 'degraded');
-    await client.set('k', 'ours');
+    await client.pipeline().set('k', 'ours').set('saved', 'ours', 'XX').set('session', 'ours', 'EX', 100, 'XX').exec();
     await server.restart();
     await client.whenSynced({ timeout: 20_000 });
-    expect([await server.call('GET', 'k'), client.stats().counters.conflicts]).toEqual(['ours', 0]);
+    expect(await server.call('MGET', 'k', 'saved', 'session')).toEqual(['ours', 'ours', 'ours']);
+    expect(client.stats().counters.conflicts).toBe(0);
   });
 });
 

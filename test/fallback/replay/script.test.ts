@@ -83,6 +83,16 @@ describe.each(['AB', 'BA'])('replayed in the order %s', (order) => {
     ['a lapsed deadline takes what was written under it', ['redis set k 1', 'A pexpire k 5000', 'B incr k'], null],
     ['a lapsed deadline spares what came after it', ['redis set k 7', 'A pexpire k 5000', 'wait', 'B incr k'], '1'],
     ['a deadline on an absent key does nothing', ['A pexpire k 5000', 'B hset k f v'], { f: 'v' }],
+    [
+      'nor does it reach a later write of its own client',
+      ['A pexpire k 5000', 'A hset k f v', 'A hset k g v'],
+      { f: 'v', g: 'v' },
+    ],
+    [
+      'a deadline takes a key whose first write arrives after it',
+      ['A sadd k x', 'B pexpire k 5000', 'B sadd k y'],
+      null,
+    ],
     ['a later deadline ends an earlier SET', ['A set k v', 'B pexpire k 5000'], null],
     ['a PERSIST in time beats a lapsed deadline', ['known set k v', 'A pexpire k 5000', 'B persist k'], 'v'],
     ['a DEL stops the restoring of a base', ['known set k v ttl 20000', 'B del k', `A pexpire k ${HOUR}`], null],

@@ -34,11 +34,13 @@ local function deadline_of(step, stamp, at)
   local own, set_at = step.ends or math.huge, step.endsSetAt or 0
   if stamp.lapsed and at < stamp.lapsed and set_at < stamp.lapsedSetAt then return math.min(own, stamp.lapsed) end
   if newer(stamp.ttlAt, stamp.ttlBy, set_at) and own > stamp.ttlSince and at < (stamp.deadline or math.huge)
-    and (stamp.ttlHeld or stamp.ttlSince > at) then
+    and (stamp.ttlHeld or stamp.ttlAt > at) then
     return stamp.deadline
   end
-  -- Another client's SET took away the deadline that this one had chosen earlier.
-  if step.endsSetAt and newer(stamp.replacedAt, stamp.replacedBy, set_at) then return nil end
+  if step.endsSetAt and set_at <= at and (step.kind == 'change' or step.keepsTtl) then
+    -- Its journal chose a deadline earlier, but the key was absent then, or has been replaced since.
+    if newer(stamp.replacedAt, stamp.replacedBy, set_at) or (stamp.ttlBy == writer and not stamp.ttlHeld) then return nil end
+  end
   return step.ends, step.endsSetAt ~= nil
 end
 
@@ -81,6 +83,21 @@ local function delete_as_of(key, stamp, time)
   return true
 end
 
+-- A write shows that the key did exist for a later deadline, which arrived first and found nothing.
+local function enforce_deadline(key, stamp, at, deadline)
+  if stamp.ttlHeld or not deadline or deadline ~= stamp.deadline or not newer(stamp.ttlAt, stamp.ttlBy, at) then return end
+  stamp.ttlHeld, stamp.dirty = true, true
+  if not has_passed(deadline) then attempt('PEXPIRE', key, ttl_text(deadline))
+  elseif delete_as_of(key, stamp, deadline) then note_lapse(stamp, deadline, stamp.ttlAt) end
+end
+
+-- The write has expired before its replay, but a deadline that comes after it must know that the key existed.
+local function note_ghost(key, stamp, at, deadline)
+  if at < (stamp.lapsed or 0) then return end
+  stamp.ghost, stamp.dirty = math.min(stamp.ghost or at, at), true
+  enforce_deadline(key, stamp, at, deadline)
+end
+
 -- Whether the stamp accounts for the string that the key holds, given as its SHA-1, or '-' for none.
 local function explains(stamp, digest)
   if stamp.digest == string.sub(digest, 1, 12) then return true end
@@ -108,7 +125,7 @@ function APPLY.replace(step, stamp, at)
   if is_superseded(step, stamp, at) or (source and is_superseded(step, source, at)) then return 'superseded' end
   if step.needs and not exists(key, stamp) then return not lapsed and missing(stamp) or nil end
   if step.keepsTtl and lapsed then
-    if not outlives(step, stamp, deadline, chosen) then return end
+    if not outlives(step, stamp, deadline, chosen) then return note_ghost(key, stamp, at, deadline) end
     lapsed, deadline = false, nil
   end
 
@@ -128,6 +145,7 @@ function APPLY.replace(step, stamp, at)
   if run(command) == 0 then return 'gone' end
   redo(stamp, at)
   if expires_after then attempt('PEXPIRE', key, ttl_text(deadline)) end
+  enforce_deadline(key, stamp, at, deadline)
   if source then source.exists = false end
   stamp.exists = false
   if step.assumes or (stamp.born and not (step.needs or step.keepsTtl)) then note_birth(stamp, at) end
@@ -152,13 +170,9 @@ function APPLY.change(step, stamp, at)
   local key, command, remaining = step.key, step.run, nil
   if is_superseded(step, stamp, at) then return 'superseded' end
   local deadline, chosen = deadline_of(step, stamp, at)
-  if has_passed(deadline) then
-    if not outlives(step, stamp, deadline, chosen) then
-      if not step.removes and at >= (stamp.lapsed or 0) then
-        stamp.ghost, stamp.dirty = math.min(stamp.ghost or at, at), true
-      end
-      return
-    end
+  if has_passed(deadline) and not outlives(step, stamp, deadline, chosen) then
+    if not step.removes then note_ghost(key, stamp, at, deadline) end
+    return
   end
   if step.members then
     command, remaining = drop_superseded(step, stamp, at)
@@ -173,6 +187,9 @@ function APPLY.change(step, stamp, at)
   if not step.removes then
     if not existed or newer(stamp.born, stamp.bornBy, at) then note_birth(stamp, at) end
     if not existed and deadline then attempt('PEXPIRE', key, ttl_text(deadline)) end
+  elseif stamp.ttlHeld and existed and not exists(key, stamp) then
+    -- Redis keeps no empty collection, so the deadline has gone with the last member.
+    stamp.ttlHeld = false
   end
   if step.ifCreated and tonumber(reply) == tonumber(command[4]) then attempt(unpack(step.ifCreated)) end
   if remaining then
@@ -183,6 +200,7 @@ function APPLY.change(step, stamp, at)
     end
   end
   note_change(stamp, step, command, at, only_member(step))
+  if not step.removes then enforce_deadline(key, stamp, at, deadline) end
 end
 
 -- A client that has had no outage leaves no stamp, so a deadline that has passed looks for other signs of its writes.
@@ -225,7 +243,7 @@ function APPLY.deadline(step, stamp, at)
   elseif left == -2 and step.needs then
     return missing(stamp)
   end
-  if not step.conditions or (held and left ~= -2) then note_deadline(stamp, step, at, held) end
+  if not step.conditions or (held and left ~= -2) then note_deadline(stamp, step, at, held or (step.from ~= nil and not stamp.ttlAt)) end
 end
 
 function APPLY.restore(step, stamp, at)
@@ -246,7 +264,7 @@ function APPLY.restore(step, stamp, at)
       if failed(reply) then attempt('DEL', key) return end
     end
     stamp.born, stamp.lapsed, stamp.dirty = false, nil, true
-  elseif newer(stamp.born, stamp.bornBy, at) or now + left * 1000 >= (deadline or math.huge) then
+  elseif not step.endsSetAt or newer(stamp.born, stamp.bornBy, at) or now + left * 1000 >= (deadline or math.huge) then
     return
   end
   -- The renewal itself may be many batches away.
