@@ -4,19 +4,21 @@ import type { Snapshot } from '../../commands/operation.js';
 import { isReplyError, type Reply } from '../../commands/reply.js';
 import { Request } from '../../commands/request.js';
 import { isScript, scriptOf } from '../../commands/script.js';
+import { has } from '../../commands/server.js';
 import type { Memory } from '../../local/memory.js';
 import { fromSnapshot } from '../../local/snapshot.js';
 import type { Router } from '../../routing/router.js';
 import type { Topology } from '../../routing/topology/topology.js';
 import { queueMicrotask } from '../../timers.js';
+import { FIELD_TTLS_LUA, toFieldDeadlines } from '../remembering/field-ttls.js';
 
 /** A key is read after every call, so this bounds what a call costs: a string of 64 KiB, or 1,024 members. */
 const MAX_BYTES = 65_536;
 const MAX_MEMBERS = 1024;
 
-/** Gives `[type, ttl, items]` for each key, or nil for one that is too large or of another type. */
+/** Gives `[type, ttl, items, field TTLs]` for each key, or nil for one that is too large or of another type. */
 const READ_KEYS = scriptOf(
-  `
+  `${FIELD_TTLS_LUA}
 local reads = {
   string = {'STRLEN', ${MAX_BYTES}, 'MGET'},
   hash = {'HLEN', ${MAX_MEMBERS}, 'HGETALL'},
@@ -32,7 +34,8 @@ for index, key in ipairs(KEYS) do
   if read and redis.call(read[1], key) <= read[2] then
     local items, bytes = redis.call(read[3], key, unpack(read, 4)), 0
     for _, item in ipairs(items) do bytes = bytes + #item end
-    found[index] = bytes <= ${MAX_BYTES} and {kind, redis.call('PTTL', key), items}
+    local fields = kind == 'hash' and ARGV[1] and field_ttls(key, items, 2) or {}
+    found[index] = bytes <= ${MAX_BYTES} and {kind, redis.call('PTTL', key), items, fields}
   end
 end
 return found
@@ -84,7 +87,7 @@ export class ScriptKeys {
     const owner = topology.owners[slot];
     if (!owner?.usable) return;
     const askedAt = now();
-    const request = Request.script(READ_KEYS, keys, [], slot);
+    const request = Request.script(READ_KEYS, keys, has(owner.server, 'fieldDeadlines') ? ['fields'] : [], slot);
     void router.ask(owner, request);
     // These take the promise's place, which would settle only after the replies to later commands had been learned.
     request.resolve = (found: Reply[]) => this.#learn(keys, found, askedAt);
@@ -99,8 +102,9 @@ export class ScriptKeys {
     for (const [index, key] of keys.entries()) {
       memory.forget(key);
       if (!Array.isArray(found[index])) continue;
-      const [type, ttl, items] = found[index] as [Snapshot['type'], number, Bytes[]];
-      const entry = fromSnapshot({ key, type, items, deadline: ttl < 0 ? undefined : askedAt + Number(ttl) });
+      const [type, ttl, items, fields] = found[index] as [Snapshot['type'], number, Bytes[], Reply?];
+      const deadline = ttl < 0 ? undefined : askedAt + Number(ttl);
+      const entry = fromSnapshot({ key, type, items, deadline, fieldDeadlines: toFieldDeadlines(fields, askedAt) });
       entry.learnedAt = askedAt;
       memory.put(entry);
     }

@@ -20,13 +20,21 @@ const MERGING = names(
 );
 /** Operations that add an item, which is to live as long as the script then says. */
 const ADDING = names('lpush rpush sadd zadd pfadd xadd');
+const SAMPLED_MEMBERS = 8;
 const ONE_MEMBER = names('hget hexists hstrlen hincrby hincrbyfloat hsetnx zscore');
 
-/** What the local tier takes a key to be, as a read that Redis can confirm. */
-function beliefOf({ key, value, visible }: Entry): Assumption {
-  if (typeof value === 'string') return { read: ['get', key], reply: value };
-  if (!visible || !value) return { read: ['exists', key], reply: '0' };
-  return { read: [COUNTS[value.type] ?? 'exists', key], reply: `${value.count}` };
+/** What the local tier takes a key to be, as reads that Redis can confirm. */
+function beliefsOf(entry: Entry): Assumption[] {
+  const { key, value, visible } = entry;
+  if (typeof value === 'string') return [{ read: ['get', key], reply: value }];
+  if (!visible || !value) return [{ read: ['exists', key], reply: '0' }];
+  const beliefs = [{ read: [COUNTS[value.type] ?? 'exists', key], reply: `${value.count}` }] as Assumption[];
+  if (value.whole || (value.type !== 'hash' && value.type !== 'zset')) return beliefs;
+  // Redis's own hash is likely to have the same fields, so their number alone would not tell it from ours.
+  for (const member of value.items.keys()) {
+    if (beliefs.push(beliefOfMember(entry, value.type === 'hash' ? 'hget' : 'zscore', member)) > SAMPLED_MEMBERS) break;
+  }
+  return beliefs;
 }
 
 function beliefOfMember({ key, value }: Entry, read: 'hget' | 'zscore', member: Bytes): Assumption {
@@ -40,6 +48,12 @@ function membersOf(name: string, args: Bytes[]): Bytes[] | undefined {
   if (name === 'hmget' || name === 'zmscore') return args.slice(1);
   if (name === 'zincrby') return args.slice(2, 3);
   return ONE_MEMBER.has(name) ? args.slice(1, 2) : undefined;
+}
+
+/** The members among ZADD's flags, scores and members. */
+function addedMembers(args: Bytes[]): Bytes[] {
+  const first = args.findIndex((arg) => !/^(nx|xx|gt|lt|ch|incr)$/i.test(arg));
+  return args.slice(first).filter((_, index) => index % 2 === 1);
 }
 
 export function setsDeadline({ name }: Operation): boolean {
@@ -56,6 +70,11 @@ export function markEstimated(entry: Entry, operation: Operation): void {
   else if (value?.type === 'hash' && !value.whole && name === 'hset') {
     for (let index = 0; index < args.length; index += 2)
       value.put(args[index] as Bytes, args[index + 1] as Bytes, true);
+  } else if (value?.type === 'zset' && !value.whole && name === 'zadd') {
+    for (const member of addedMembers(args)) {
+      const score = value.items.get(member);
+      if (score !== undefined) value.put(member, score, true);
+    }
   }
 }
 
@@ -66,7 +85,7 @@ export function markEstimated(entry: Entry, operation: Operation): void {
  */
 export class Guesses {
   /** By key, what it was taken to be when the script first reached it. */
-  readonly #atFirst = new Map<Bytes, Assumption>();
+  readonly #atFirst = new Map<Bytes, Assumption[]>();
   readonly #written = new Set<Bytes>();
   readonly #added = new Set<Bytes>();
   readonly #made = new Map<string, { assumption: Assumption; wide: boolean }>();
@@ -78,11 +97,11 @@ export class Guesses {
 
   /** Called for each key of a command, before it runs. */
   reach(entry: Entry): void {
-    if (!this.#atFirst.has(entry.key) && !this.#written.has(entry.key)) this.#atFirst.set(entry.key, beliefOf(entry));
+    if (!this.#atFirst.has(entry.key) && !this.#written.has(entry.key)) this.#atFirst.set(entry.key, beliefsOf(entry));
   }
 
   wasAbsent(key: Bytes): boolean {
-    return this.#atFirst.get(key)?.read[0] === 'exists';
+    return this.#atFirst.get(key)?.every(({ read, reply }) => read[0] === 'exists' && reply === '0') ?? false;
   }
 
   /** A command is about to answer from what is not certain of a key. */
@@ -91,8 +110,8 @@ export class Guesses {
     if (!wide && !TELLING_WRITES.has(name)) return;
     const read = name.startsWith('h') ? 'hget' : 'zscore';
     const members = this.#written.has(entry.key) ? undefined : membersOf(name, args);
-    const whole = this.#atFirst.get(entry.key);
-    for (const assumption of members?.map((member) => beliefOfMember(entry, read, member)) ?? (whole ? [whole] : [])) {
+    const whole = this.#atFirst.get(entry.key) ?? [];
+    for (const assumption of members?.map((member) => beliefOfMember(entry, read, member)) ?? whole) {
       const id = JSON.stringify(assumption.read);
       if (!this.#made.get(id)?.wide) this.#made.set(id, { assumption, wide });
     }
@@ -109,7 +128,7 @@ export class Guesses {
       const relevant = made.flatMap(({ assumption, wide }) => (own(assumption) || (wide && !timing) ? assumption : []));
       if (name !== 'zadd' || relevant.length === 0) return relevant;
       // New members merge, as the hits of a sliding window must. Only a member's own score can be overwritten.
-      const members = args.filter((_, index) => index > 1 && (args.length - index) % 2 === 1);
+      const members = addedMembers(args.slice(1));
       return entry.whole || this.#added.has(entry.key)
         ? []
         : members.map((each) => beliefOfMember(entry, 'zscore', each));
