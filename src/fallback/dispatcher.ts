@@ -101,6 +101,14 @@ export class Dispatcher implements Tiers {
     return this.topology.faultOf(0) ?? this.fallback?.backlog.failure;
   }
 
+  /** Whether a command for every master should wait: each slot that is not healthy may be back in a moment. */
+  get inShortBreak(): boolean {
+    const { fallback, diverted } = this;
+    if (!fallback || fallback.states.allHealthy) return false;
+    const time = now();
+    return diverted.every((state, slot) => state === 0 || time < fallback.localTier.breakEnd(slot));
+  }
+
   /** Keeps a task, in order, until the dispatcher serves. */
   defer(task: () => void): void {
     this.#early.push(task);

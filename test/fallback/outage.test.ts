@@ -142,7 +142,7 @@ describe('masters without replicas', () => {
 
   it('refuses what it cannot answer safely, naming the slot, the node, the cause and the option', async () => {
     const { cluster } = context;
-    const client = await readyCluster(cluster);
+    const client = await readyCluster(cluster, { enableOfflineQueue: false });
     const master = await killMaster(cluster, client, A);
     const place = { slot: slot(A), node: master.address, cause: { code: 'ECONNREFUSED' } };
 
@@ -156,7 +156,7 @@ describe('masters without replicas', () => {
     const needRedis = [
       client.eval('return 1', 1, A),
       client.blpop(A, 0),
-      client.xadd(A, '*', 'a', 'b'),
+      client.xrange(A, '-', '+'),
       client.watch(A),
       client.lpop(A),
       client.ssubscribe(A),

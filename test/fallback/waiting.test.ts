@@ -155,6 +155,16 @@ it('SCRIPT KILL reaches a server that is BUSY, and so ends the outage', async ()
   await untilState(client, 'k', 'healthy');
 });
 
+it('SCRIPT KILL reaches a server whose links were given up as silent before it began to answer BUSY', async () => {
+  const { server } = context;
+  const { client } = await redisBehindProxy(server, { fallback: { timeout: 100 } });
+  await server.call('CONFIG', 'SET', 'lua-time-limit', 600);
+  const endless = server.call('EVAL', 'for i = 1, 3e9 do end', 0).catch((error) => error);
+  await waitFor(async () => (await client.get('k')) === null && client.slotState(0) === 'degraded');
+  await waitFor(async () => (await client.script('KILL').catch(() => {})) === 'OK');
+  expect((await endless).message).toMatch(/killed/);
+});
+
 it('close() does not wait for a connection to a silent server', async () => {
   const proxy = await newProxy(context.server);
   await proxy.blackhole();

@@ -35,6 +35,10 @@ export interface TrackerParts {
 /** How things stand with a node's latest shared link. */
 type Standing = { state: 'on' | 'refused' } | { state: 'off'; until: number };
 
+function teaches({ parts, spec }: Request): boolean {
+  return parts !== undefined || localCommandOf(spec) !== undefined;
+}
+
 /**
  * Drops a remembered value when anyone else changes it. Redis reports a change once, and only to a link that has read
  * the key since the last. So a read follows each write, and what was learned on a lost link is read again.
@@ -43,7 +47,7 @@ export class Tracker {
   readonly #parts: TrackerParts;
   readonly #settings: MemorySettings;
   readonly #prefixes: Set<Bytes>;
-  readonly #standings = new Map<string, Standing>();
+  readonly #standings = new WeakMap<Node, Standing & { link: Link }>();
   /** The ids of the links on which reports are coming. */
   readonly #reporting = new Set<number>();
   /** Keys with a read under way that makes Redis track them. */
@@ -83,7 +87,7 @@ export class Tracker {
   /** Returns whether every read on the link is tracked, in order with its replies. */
   async #start(link: Link, node: Node): Promise<boolean> {
     const mode = this.#mode;
-    const stand = (standing: Standing): void => void this.#standings.set(node.address, standing);
+    const stand = (standing: Standing): void => void this.#standings.set(node, { ...standing, link });
     stand({ state: 'off', until: 0 });
     if (this.#settings.serveReads && mode.redirected) this.#tell('memory.serveReads is off', node, 'no RESP3');
     if (!this.active && !mode.ownWrites) return false;
@@ -122,11 +126,17 @@ export class Tracker {
   /** Replaces the links that were opened without tracking, if it is wanted now. Calls wait for the new ones, in order. */
   update(): void {
     for (const node of this.active ? this.#parts.topology.nodes.values() : []) {
-      const standing = this.#standings.get(node.address);
+      const standing = this.#standings.get(node);
       if (!node.connected || !node.usable) continue;
-      if (!standing) this.#tellUntracked(node, 'it is a proxy');
+      // The node has opened its link without asking for tracking.
+      if (!standing || standing.link.closed) this.#tellUntracked(node, 'it is a proxy, or does not answer the command');
       else if (standing.state === 'off' && standing.until <= now()) node.recycle();
     }
+  }
+
+  #isOn(node: Node): boolean {
+    const standing = this.#standings.get(node);
+    return standing?.state === 'on' && !standing.link.closed;
   }
 
   /** Called about once a second. */
@@ -142,9 +152,7 @@ export class Tracker {
   }
 
   afterSend(request: Request, node: Node): void {
-    const teaches = request.parts !== undefined || localCommandOf(request.spec) !== undefined;
-    const unwilling = node.connected && this.#standings.get(node.address)?.state !== 'on';
-    if (!teaches || unwilling || this.#tracksItself(request)) return;
+    if (!teaches(request) || (node.connected && !this.#isOn(node)) || this.#tracksItself(request)) return;
     for (const key of request.keys) {
       if (!this.#covers(key)) continue;
       if (request.write || !this.#isReported(this.#parts.memory.peek(key))) this.#confirm(key, node);
@@ -185,6 +193,7 @@ export class Tracker {
 
   /** Called when memory has learned from the reply. */
   onReply(request: Request, link: Source): void {
+    if (!teaches(request)) return;
     const tracked = this.#reporting.has(link.id) && this.#tracksItself(request);
     for (const key of request.keys) {
       const entry = this.#covers(key) ? this.#parts.memory.peek(key) : undefined;
@@ -243,8 +252,7 @@ export class Tracker {
     if (this.#isReported(entry) || this.#confirming.has(entry.key)) return false;
     const slot = topology.slotOf(entry.key);
     const owner = topology.owners[slot];
-    if (states[slot] !== 0 || !owner?.usable || !owner.connected) return false;
-    return this.#standings.get(owner.address)?.state === 'on';
+    return states[slot] === 0 && owner !== undefined && owner.usable && owner.connected && this.#isOn(owner);
   }
 
   /** Links or slots have changed, and changes may have gone unreported meanwhile. */

@@ -95,11 +95,6 @@ export class Bases {
     memory.put(Outline.from(entry, readsMembers ? [...members, ...inUse] : [])?.entry ?? entry);
   }
 
-  /** The key's pending writes have changed, so what was built from them is out of date. */
-  forget(key: Bytes): void {
-    this.#parts.memory.forget(key);
-  }
-
   /** The entry, if it can be had at once. `blind` says that the old value does not matter. */
   peek(key: Bytes, slot: number, blind: boolean, askSource: boolean, request?: Request): Entry | undefined {
     const { memory, backlog } = this.#parts;

@@ -62,6 +62,11 @@ export class LocalTier {
     return this.#lines.every((line) => !line?.busy);
   }
 
+  /** Until when a command that needs Redis waits for the slot's master. */
+  breakEnd(slot: number): number {
+    return this.#waitsForRedis ? (this.#parts.states.degradedAt[slot] as number) + SHORT_BREAK : 0;
+  }
+
   holdsStranded(slot: number): boolean {
     return (this.#lines[slot]?.stranded ?? 0) > 0;
   }
@@ -149,7 +154,7 @@ export class LocalTier {
       request.fail(fault);
       return true;
     }
-    if (backlog.mustWait(slot, () => this.pump(slot)) || !this.#takeTurn(slot, line)) return false;
+    if (backlog.mustWait(slot, this.pump) || !this.#takeTurn(slot, line)) return false;
 
     const askSource = !this.#unanswered.has(request);
     const source = askSource && canForward(request) && !keys.some((key) => backlog.hasKey(key)) && bases.sourceOf(slot);
@@ -204,8 +209,7 @@ export class LocalTier {
     const createError = (): Error => this.slotError('SLOT_UNAVAILABLE', slot, advice);
     // Both waits are shared, or each such command in turn would hold its keys for as long again.
     line.waitingSince = resyncing ? line.waitingSince || now() : 0;
-    const breakEnd = this.#waitsForRedis ? (states.degradedAt[slot] as number) + SHORT_BREAK : 0;
-    const left = Math.max(breakEnd, resyncing ? line.waitingSince + topology.settings.timeout : 0) - now();
+    const left = Math.max(this.breakEnd(slot), resyncing ? line.waitingSince + topology.settings.timeout : 0) - now();
     const patience = this.#waitsForRedis ? patienceOf(request) : undefined;
     // A stranded request is itself what keeps the slot from being healthy.
     if (request.target === 'local' || (patience === undefined && left <= 0)) {

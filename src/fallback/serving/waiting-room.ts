@@ -69,13 +69,13 @@ export class WaitingRoom {
   }
 
   block(request: Request, patience: number, createError: () => Error): void {
-    for (const other of this.#blocked.keys()) if (other.settled) this.#unblock(other);
     const end = (error: Error): void => {
       this.#unblock(request);
       request.fail(error);
     };
     const timer = patience > MAX_TIMER ? undefined : setTimeout(() => end(createError()), patience);
     this.#blocked.set(request, { timer, until: now() + patience });
+    // The session also ends when `commandTimeout` settles the request.
     const session = sessionOf(request);
     if (session) session.onEnd = () => end(closedError());
   }
@@ -84,7 +84,7 @@ export class WaitingRoom {
     clearTimeout(this.#blocked.get(request)?.timer);
     this.#blocked.delete(request);
     const session = sessionOf(request);
-    if (session && !request.settled) session.onEnd = undefined;
+    if (session) session.onEnd = undefined;
   }
 
   /** Gives up everything. Blocking commands keep only the time that they have left. */

@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
-import { describe, expect, it } from 'vitest';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { waitFor } from '../../../scripts/cluster/index.js';
-import { untilState, useServer } from '../../support/clients.js';
-import { callsOf, redisBehindProxy } from '../../support/networks.js';
+import { newFolder, untilState, useServer } from '../../support/clients.js';
+import { callsOf, newProxy, redisBehindProxy } from '../../support/networks.js';
 
 const context = useServer();
 const strict = { fallback: { unknownKeys: 'reject' } };
@@ -49,6 +49,28 @@ describe('what is remembered while healthy', () => {
     // Someone may have renewed it, so the deadline does not prove that it is gone.
     await expect(client.get('k')).rejects.toMatchObject(UNKNOWN);
     expect(await client.withOptions({ unknownKeys: 'miss' }).get('k')).toBeNull();
+  });
+
+  it('is not served after a suspension that outlasted it, during which the monotonic clock stood still', async () => {
+    const prototype = Object.getPrototypeOf(performance);
+    const elapsed = prototype.now.bind(performance);
+    let suspended = 0;
+    const clock = vi.spyOn(prototype, 'now').mockImplementation(() => elapsed() - suspended);
+    onTestFinished(() => clock.mockRestore());
+    vi.resetModules();
+    const { Redis } = await import('../../../src/index.js');
+    const proxy = await newProxy(context.server);
+    const client = new Redis(proxy.port, proxy.host, { logger: false, fallback: { dir: newFolder() } });
+    onTestFinished(() => client.close());
+    await client.set('remembered', '123456', 'PX', 400);
+    proxy.refuse();
+    await client.set('journaled', '123456', 'PX', 400);
+    await client.set('lasting', 'v', 'EX', 100);
+
+    const before = elapsed();
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 500);
+    suspended = elapsed() - before;
+    expect(await client.mget('remembered', 'journaled', 'lasting')).toEqual([null, null, 'v']);
   });
 
   it('never passes a part for the whole', async () => {
