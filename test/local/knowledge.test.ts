@@ -177,6 +177,44 @@ describe('learning from Redis', () => {
     expect(answered).toBeGreaterThan(10_000);
   });
 
+  it('leaves each lenient answer what Redis would say, or would say had it evicted the key', async () => {
+    const options = { oneTypePerKey: true, multiKey: false, maxLength: 12 };
+    const anyOf = commandSequences(TYPED_KEYS, options);
+    const ofSeveral = ['hmget', 'smismember', 'zmscore'];
+    const probes = TYPED_KEYS.flatMap((key) => [
+      ...probesOf(key).filter(([name]) => name !== 'pttl'),
+      ...ofSeveral.map((name) => [name, key, 'a', 'b', 'c']),
+      ...['hlen', 'hkeys', 'scard', 'sunion', 'zcard', 'llen'].map((name) => [name, key]),
+      ...['hscan', 'sscan', 'zscan'].map((name) => [name, key, '0']),
+      ['zrank', key, 'a'],
+      ['zcount', key, '-inf', '+inf'],
+    ]).filter(([name, key]) => name === 'type' || name.startsWith({ string: 'g', zset: 'z' }[key] ?? key[0]));
+    const filled = [
+      ['hset', 'hash', 'a', '1', 'b', '2', 'z', '3'],
+      ['sadd', 'set', 'a', 'b', 'z'],
+      ['zadd', 'zset', '1', 'a', '2', 'b', '0', 'z'],
+      ['rpush', 'list', 'a', 'b'],
+    ];
+    const glimpses = [['hget', 'hash', 'a'], ['sismember', 'set', 'a'], ['zscore', 'zset', 'a'], ['lindex', 'list', '0']];
+    await fc.assert(
+      fc.asyncProperty(anyOf, anyOf, async (healthy, during) => {
+        const local = new LocalTier([], redis.server);
+        const seen = [...glimpses, ...healthy, ...TYPED_KEYS.map((key) => ['pttl', key])];
+        const replies = (await redis([...filled, ...seen])).slice(filled.length);
+        for (const [index, command] of seen.entries()) if (!(replies[index] instanceof Error)) local.learn(command, replies[index]);
+        for (const entry of local.entries.values()) entry.settle();
+        for (const command of during) local.run(command);
+        const after = async (base) => (await redis([...base, ...local.journal.map(toRedisCommand), ...probes])).slice(-probes.length);
+        const [held, evicted] = [await after([...filled, ...seen]), await after([])];
+        probes.forEach((probe, index) => {
+          const allowed = [shown(probe, held[index]), shown(probe, evicted[index])];
+          expect(allowed, probe.join(' ')).toContainEqual(shown(probe, local.run(probe)));
+        });
+      }),
+      runs(400),
+    );
+  });
+
   it('lets every read overrule what someone else has changed', async () => {
     await fc.assert(
       fc.asyncProperty(sequences, fc.array(fc.boolean(), { minLength: 2 }), async (commands, seen) => {

@@ -65,6 +65,47 @@ describe('an unknown key', () => {
   });
 });
 
+describe('a hash field', () => {
+  it('is absent for certain once a pending deadline has passed, and takes the key along if it was the last', () => {
+    const local = tierAfter(['hset k a 1 b 2', 'hexpire k 5 FIELDS 1 a', 'hexpire k 9 FIELDS 1 b']);
+    expect(local.operationsOf('hincrby k a 1')[0].fieldDeadline).toBe(local.now + 5000);
+    local.skip(5000);
+    expect(local.strict('hgetall k')).toEqual(['b', '2']);
+    local.skip(4000);
+    expect(local.strict('exists k')).toBe(0);
+  });
+
+  it('is unknown once a deadline from Redis has passed, as someone may have renewed it', () => {
+    const local = tierAfter(['hset k a 1 b 2', 'hexpire k 5 FIELDS 1 a']);
+    local.entry('k').settle();
+    local.skip(5000);
+    expect(['hget k a', 'hlen k', 'hget k b'].map(local.strict)).toEqual([UNKNOWN, UNKNOWN, '2']);
+    local.entry('k').settle();
+    expect(local.lenient('hgetall k')).toEqual(['b', '2']);
+  });
+});
+
+describe('a sample', () => {
+  it.each(['srandmember s', 'hrandfield h', 'zrandmember z'])('from %s can be any member', (line) => {
+    const local = tierAfter(['sadd s a b c', 'hset h a 1 b 1 c 1', 'zadd z 1 a 1 b 1 c'], ['s', 'h', 'z']);
+    const distinct = (members) => [...new Set(members)].sort();
+    expect(distinct(Array.from({ length: 200 }, () => local.strict(line)))).toEqual(['a', 'b', 'c']);
+    const repeated = local.strict(`${line} -200`);
+    expect([repeated.length, distinct(repeated)]).toEqual([200, ['a', 'b', 'c']]);
+    expect(distinct(local.strict(`${line} 2`))).toHaveLength(2);
+    expect(() => local.strict(`${line} -9999999999`)).toThrow(expect.objectContaining({ code: 'SLOT_UNAVAILABLE' }));
+  });
+});
+
+describe('a provisional id', () => {
+  it('follows the clock, and always rises', () => {
+    const local = tierAfter([], []);
+    const ids = ['*', '*', `${local.now + 9}-4`, '*'].map((id) => local.strict(`xadd k ${id} f v`));
+    expect(ids).toEqual([`${local.now}-0`, `${local.now}-1`, `${local.now + 9}-4`, `${local.now + 9}-5`]);
+    expect(local.journal[0].operation).toEqual({ name: 'xadd', key: 'k', args: ['*', 'f', 'v'] });
+  });
+});
+
 describe('operations', () => {
   const sha1 = (text) => createHash('sha1').update(text).digest('hex');
 
