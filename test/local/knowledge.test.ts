@@ -195,17 +195,24 @@ describe('learning from Redis', () => {
       ['zadd', 'zset', '1', 'a', '2', 'b', '0', 'z'],
       ['rpush', 'list', 'a', 'b'],
     ];
-    const glimpses = [['hget', 'hash', 'a'], ['sismember', 'set', 'a'], ['zscore', 'zset', 'a'], ['lindex', 'list', '0']];
+    const glimpses = [
+      ['hget', 'hash', 'a'],
+      ['sismember', 'set', 'a'],
+      ['zscore', 'zset', 'a'],
+      ['lindex', 'list', '0'],
+    ];
     await fc.assert(
       fc.asyncProperty(anyOf, anyOf, async (healthy, during) => {
         const local = new LocalTier([], redis.server);
         const seen = [...glimpses, ...healthy, ...TYPED_KEYS.map((key) => ['pttl', key])];
         const replies = (await redis([...filled, ...seen])).slice(filled.length);
-        for (const [index, command] of seen.entries()) if (!(replies[index] instanceof Error)) local.learn(command, replies[index]);
+        for (const [index, command] of seen.entries())
+          if (!(replies[index] instanceof Error)) local.learn(command, replies[index]);
         for (const entry of local.entries.values()) entry.settle();
         for (const command of during) local.run(command);
-        const after = async (base) => (await redis([...base, ...local.journal.map(toRedisCommand), ...probes])).slice(-probes.length);
-        const [held, evicted] = [await after([...filled, ...seen]), await after([])];
+        const readsOn = async (base) =>
+          (await redis([...base, ...local.journal.map(toRedisCommand), ...probes])).slice(-probes.length);
+        const [held, evicted] = [await readsOn([...filled, ...seen]), await readsOn([])];
         probes.forEach((probe, index) => {
           const allowed = [shown(probe, held[index]), shown(probe, evicted[index])];
           expect(allowed, probe.join(' ')).toContainEqual(shown(probe, local.run(probe)));

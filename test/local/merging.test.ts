@@ -34,7 +34,14 @@ describe('a replay', () => {
     const { client, cut, mend } = await connect();
     await redis('SET', 'brief', 'old');
     await cut();
-    await client.multi().set('a', 'v', 'PX', 60).copy('a', 'copied', 'REPLACE').rename('a', 'kept').persist('copied').persist('kept').exec();
+    await client
+      .multi()
+      .set('a', 'v', 'PX', 60)
+      .copy('a', 'copied', 'REPLACE')
+      .rename('a', 'kept')
+      .persist('copied')
+      .persist('kept')
+      .exec();
     await client.multi().set('b', 'v', 'PX', 60).rename('b', 'brief').exec();
     await expect.poll(() => client.get('brief')).toBeNull();
     await mend();
@@ -44,7 +51,11 @@ describe('a replay', () => {
 
   it('merges the bits, elements, events and scores of two processes', async () => {
     const apps = [await connect(), await connect()];
-    await Promise.all([redis('XADD', 'log', '*', 'n', 'first'), redis('PFADD', 'seen', 'x'), redis('SETBIT', 'bits', 0, 1)]);
+    await Promise.all([
+      redis('XADD', 'log', '*', 'n', 'first'),
+      redis('PFADD', 'seen', 'x'),
+      redis('SETBIT', 'bits', 0, 1),
+    ]);
     for (const [app, { client, cut }] of apps.entries()) {
       await cut();
       const ids = await Promise.all([0, 1, 2].map((n) => client.xadd('log', 'MAXLEN', 6, '*', 'n', `${app}.${n}`)));
@@ -58,7 +69,11 @@ describe('a replay', () => {
     for (const { mend } of apps) await mend();
     const events = (await redis('XRANGE', 'log', '-', '+')).map(([, [, n]]) => n);
     expect(events).toEqual(['0.0', '0.1', '0.2', '1.0', '1.1', '1.2']);
-    expect([await redis('PFCOUNT', 'seen'), await redis('BITCOUNT', 'bits'), await redis('GET', 'text')]).toEqual([4, 3, '<0<1']);
+    expect([await redis('PFCOUNT', 'seen'), await redis('BITCOUNT', 'bits'), await redis('GET', 'text')]).toEqual([
+      4,
+      3,
+      '<0<1',
+    ]);
     expect(await redis('ZRANGE', 'top', 0, -1)).toEqual(['high0', 'high1']);
   });
 
@@ -69,10 +84,16 @@ describe('a replay', () => {
     await client.sadd('pool', 'x', 'y');
     await cut();
     await Promise.all([redis('LPUSH', 'jobs', 'theirs'), redis('SADD', 'pool', 'theirs')]);
-    expect([await client.lmove('jobs', 'busy', 'LEFT', 'RIGHT'), await client.rpoplpush('jobs', 'busy')]).toEqual(['a', 'b']);
+    expect([await client.lmove('jobs', 'busy', 'LEFT', 'RIGHT'), await client.rpoplpush('jobs', 'busy')]).toEqual([
+      'a',
+      'b',
+    ]);
     expect([await client.smove('pool', 'taken', 'x'), await client.spop('pool')]).toEqual([1, 'y']);
     await mend();
-    expect([await redis('LRANGE', 'jobs', 0, -1), await redis('LRANGE', 'busy', 0, -1)]).toEqual([['theirs'], ['b', 'a']]);
+    expect([await redis('LRANGE', 'jobs', 0, -1), await redis('LRANGE', 'busy', 0, -1)]).toEqual([
+      ['theirs'],
+      ['b', 'a'],
+    ]);
     expect([await redis('SMEMBERS', 'pool'), await redis('SMEMBERS', 'taken')]).toEqual([['theirs'], ['x']]);
   });
 
@@ -133,7 +154,11 @@ describe('on a degraded slot', () => {
     await client.mset('from', 'new', 'to', 'old', 'copy', 'old', 'text', 'hello', 'bits', 'a');
     await client.del('left', 'right', 'pool');
     await Promise.all([client.rpush('left', 'a', 'b'), client.rpush('right', 'c'), client.sadd('pool', 'x', 'y')]);
-    await Promise.all([client.copy('from', 'copy', 'REPLACE'), client.rename('from', 'to'), client.lmove('left', 'right', 'LEFT', 'LEFT')]);
+    await Promise.all([
+      client.copy('from', 'copy', 'REPLACE'),
+      client.rename('from', 'to'),
+      client.lmove('left', 'right', 'LEFT', 'LEFT'),
+    ]);
     await Promise.all([client.setrange('text', 0, 'J'), client.setbit('bits', 6, 1)]);
     const popped = await client.spop('pool');
     await cut();
@@ -158,20 +183,25 @@ describe('on a degraded slot', () => {
     await redis('SET', 'lease', 'v', 'EX', 500);
     await cut();
     await expect.poll(() => client.get('lease')).toBeNull();
-    await expect(client.withOptions({ unknownKeys: 'reject' }).get('lease')).rejects.toMatchObject({ code: 'KEY_UNKNOWN' });
+    await expect(client.withOptions({ unknownKeys: 'reject' }).get('lease')).rejects.toMatchObject({
+      code: 'KEY_UNKNOWN',
+    });
   });
 
-  it.each([{}, { replyMapping: 'resp3' }, { protocol: 2 }])('replies have the shapes that Redis gives with %j', async (options) => {
-    const { client, cut } = await connect({ exclusive: 'local' }, options);
-    const lines = [
-      ...['del h s z', 'hset h f v', 'sadd s m', 'zadd z 19.99 m', 'hrandfield h', 'hrandfield h -2 WITHVALUES'],
-      ...['zrandmember z 1', 'zrandmember z -2 WITHSCORES', 'zrank z m WITHSCORE', 'zrevrank z none WITHSCORE'],
-      ...['hscan h 0', 'sscan s 0', 'zscan z 0', 'zscore z m', 'zrangebylex z - +', 'sinter s s', 'srandmember s'],
-      ...['hpersist h FIELDS 1 f', 'httl h FIELDS 2 f g', 'spop s 1', 'spop s 1', 'spop s', 'zpopmin z'],
-    ];
-    const outcomes = () => Promise.all(lines.map((line) => client.call(...line.split(' ')).catch(String)));
-    const expected = await outcomes();
-    await cut();
-    expect(await outcomes()).toStrictEqual(expected);
-  });
+  it.each([{}, { replyMapping: 'resp3' }, { protocol: 2 }])(
+    'replies have the shapes that Redis gives with %j',
+    async (options) => {
+      const { client, cut } = await connect({ exclusive: 'local' }, options);
+      const lines = [
+        ...['del h s z', 'hset h f v', 'sadd s m', 'zadd z 19.99 m', 'hrandfield h', 'hrandfield h -2 WITHVALUES'],
+        ...['zrandmember z 1', 'zrandmember z -2 WITHSCORES', 'zrank z m WITHSCORE', 'zrevrank z none WITHSCORE'],
+        ...['hscan h 0', 'sscan s 0', 'zscan z 0', 'zscore z m', 'zrangebylex z - +', 'sinter s s', 'srandmember s'],
+        ...['hpersist h FIELDS 1 f', 'httl h FIELDS 2 f g', 'spop s 1', 'spop s 1', 'spop s', 'zpopmin z'],
+      ];
+      const outcomes = () => Promise.all(lines.map((line) => client.call(...line.split(' ')).catch(String)));
+      const expected = await outcomes();
+      await cut();
+      expect(await outcomes()).toStrictEqual(expected);
+    },
+  );
 });

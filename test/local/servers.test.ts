@@ -2,7 +2,16 @@ import { readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { parseServer } from '../../src/commands/server.js';
-import { killMaster, newFolder, newRedis, readyCluster, record, untilState, useCluster, useServer } from '../support/clients.js';
+import {
+  killMaster,
+  newFolder,
+  newRedis,
+  readyCluster,
+  record,
+  untilState,
+  useCluster,
+  useServer,
+} from '../support/clients.js';
 import { callsOf, redisBehindProxy } from '../support/networks.js';
 import { hasCommand } from '../support/server.js';
 import { LocalTier } from './local-tier.js';
@@ -20,7 +29,15 @@ async function userWithout(...commands) {
 
 describe('the local tier speaks as its server does', () => {
   const LINES = [
-    ...['del k z h', 'zadd z 19.99 m', 'zscore z m', 'zrank z m WITHSCORE', 'set k v', 'expire k 500 NX', 'set k v EX 0'],
+    ...[
+      'del k z h',
+      'zadd z 19.99 m',
+      'zscore z m',
+      'zrank z m WITHSCORE',
+      'set k v',
+      'expire k 500 NX',
+      'set k v EX 0',
+    ],
     ...['set k w NX GET', 'expiretime z', 'bitcount k 1', 'bitcount k 0 3 BIT', 'hset h f v', 'hscan h 0 NOVALUES'],
     'hexpire h 500 FIELDS 1 f',
   ];
@@ -57,7 +74,10 @@ describe('the local tier speaks as its server does', () => {
     const successor = newRedis(proxy, { fallback: { dir } });
     await untilState(successor, 'any', 'degraded');
     await successor.hset('h', 'f', 'v');
-    expect([await successor.expire('h', 500, 'NX'), await successor.call('hexpire', 'h', 500, 'FIELDS', 1, 'f')]).toEqual([1, [1]]);
+    expect([
+      await successor.expire('h', 500, 'NX'),
+      await successor.call('hexpire', 'h', 500, 'FIELDS', 1, 'f'),
+    ]).toEqual([1, [1]]);
     await successor.set('after', '1');
     await proxy.restore();
     await successor.whenSynced({ timeout: 20_000 });
@@ -95,7 +115,10 @@ describe('a hash field that someone else gave a TTL', () => {
     await read(client);
     await cut();
     await expect.poll(() => client.hget('h', 'code')).toBe(expires ? null : '7');
-    const strict = await client.withOptions({ unknownKeys: 'reject' }).hget('h', 'code').catch((error) => error.code);
+    const strict = await client
+      .withOptions({ unknownKeys: 'reject' })
+      .hget('h', 'code')
+      .catch((error) => error.code);
     expect(strict).toBe(expires ? 'KEY_UNKNOWN' : '7');
   });
 
