@@ -185,7 +185,7 @@ describe('learning from Redis', () => {
       ...probesOf(key).filter(([name]) => name !== 'pttl'),
       ...ofSeveral.map((name) => [name, key, 'a', 'b', 'c']),
       ...['hlen', 'hkeys', 'scard', 'sunion', 'zcard', 'llen'].map((name) => [name, key]),
-      ...['hscan', 'sscan', 'zscan'].map((name) => [name, key, '0']),
+      ...['hscan', 'sscan', 'zscan'].map((name) => [name, key, '0', 'COUNT', '999']),
       ['zrank', key, 'a'],
       ['zcount', key, '-inf', '+inf'],
     ]).filter(([name, key]) => name === 'type' || name.startsWith({ string: 'g', zset: 'z' }[key] ?? key[0]));

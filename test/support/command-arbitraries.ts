@@ -27,8 +27,6 @@ export const UNORDERED = new Set([
   'srandmember',
   'hrandfield',
   'zrandmember',
-  'hscan',
-  'sscan',
 ]);
 /** Replies that depend on the time, with the number of their units in a second. */
 export const TIME_DEPENDENT = new Map([
@@ -110,12 +108,10 @@ const flags = (...words: Piece[]): Part => maybe(mostly(one(...words), several(o
 /** A count that takes no member or all, so that chance plays no part. */
 const allOrNone = mostly(one('0', '99', '99'), one('', '1.5', '-9223372036854775808', '9223372036854775807'));
 const scanOptions = maybe(
-  several(
-    one(['MATCH', '[ab]*'], ['match', '*'], ['COUNT', '999'], ['COUNT', '0'], 'NOVALUES', 'NOSCORES', 'COUNT'),
-    2,
-  ),
+  several(one(['MATCH', '[ab]*'], ['match', '*'], ['COUNT', '0'], 'NOVALUES', 'NOSCORES', 'COUNT'), 2),
 );
-const scan = (name: string, key: Part): Part => row(name, key, mostly(one('0'), one('x', '1.5', '0 ')), scanOptions);
+const scan = (name: string, key: Part): Part =>
+  row(name, key, mostly(one('0'), one('x', '1.5', '0 ')), 'COUNT', '999', scanOptions);
 const offset = mostly(fc.nat(40).map(String), one('-1', '', '01', '4294967296'));
 const side = mostly(one('LEFT', 'right'), one('UP'), 15);
 const fields = mostly(
@@ -353,9 +349,14 @@ export function normalizeReply(command: Command, reply: unknown): unknown {
     if (part === '-0' && name.startsWith('z')) return '0';
     return Array.isArray(part) ? part.map(plain) : part;
   };
+  if (name.endsWith('scan') && Array.isArray(reply)) {
+    const [cursor, page] = plain(reply) as [string, string[]];
+    // ZSCAN gives a small sorted set's scores as they are stored, which for a huge one is not as they are printed.
+    if (name === 'zscan') return [cursor, page.map((item, at) => (at % 2 === 1 && Number(item)) || item)];
+    return [cursor, normalizeReply([name === 'hscan' && !command.includes('NOVALUES') ? 'hgetall' : 'hkeys'], page)];
+  }
   if (!UNORDERED.has(name) || typeof reply !== 'object' || reply === null) return plain(reply);
   const items = (Array.isArray(reply) ? reply : Object.entries(reply)).flat().map(plain);
-  if (name.endsWith('scan')) return [items[0], ...items.slice(1).sort()];
   if (name !== 'hgetall' && !(name.includes('rand') && command.length === 4)) return items.sort();
   return items.flatMap((item, at) => (at % 2 === 0 ? [JSON.stringify([item, items[at + 1]])] : [])).sort();
 }
