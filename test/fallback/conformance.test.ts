@@ -17,16 +17,23 @@ const [OURS, REAL] = [keysUnder('ours'), keysUnder('real')];
 const redisOptions = { stringNumbers: true };
 
 /**
- * A command with a bad number of arguments may get keys of some other slot: a value may stand in a key's place, and
+ * A command with a bad number of arguments may lack a key, or get keys of some other slot: a value may stand in a key's place, and
  * ioredis spreads the lone Buffer of an MSET as if it were an object.
  */
 function usesOurKeys([name, ...args]) {
   if (name.startsWith('mset') && args.length === 1) return false;
-  return getKeyIndexes(name, args).every((index) => index >= args.length || OURS.includes(args[index]));
+  return getKeyIndexes(name, args).every((index) => OURS.includes(args[index]));
 }
 
 const asReal = (command) => command.map((arg) => REAL[OURS.indexOf(arg)] ?? arg);
-const outcomeOf = (command, promise) => promise.catch((error) => error).then((reply) => normalizeReply(command, reply));
+
+/** The error for a command that the server lacks quotes the key. */
+async function outcomeOf(command, promise) {
+  return normalizeReply(
+    command,
+    await promise.catch((error) => new Error(error.message.replaceAll('{real}', '{ours}'))),
+  );
+}
 
 async function inTransaction(client, commands) {
   const transaction = client.multi();

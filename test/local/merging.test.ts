@@ -82,6 +82,7 @@ describe('a replay', () => {
     await client.rpush('jobs', 'a', 'b');
     await client.del('pool');
     await client.sadd('pool', 'x', 'y');
+    await client.ping();
     await cut();
     await Promise.all([redis('LPUSH', 'jobs', 'theirs'), redis('SADD', 'pool', 'theirs')]);
     expect([await client.lmove('jobs', 'busy', 'LEFT', 'RIGHT'), await client.rpoplpush('jobs', 'busy')]).toEqual([
@@ -193,12 +194,13 @@ describe('on a degraded slot', () => {
     async (options) => {
       const { client, cut } = await connect({ exclusive: 'local' }, options);
       const lines = [
-        ...['del h s z', 'hset h f v', 'sadd s m', 'zadd z 19.99 m', 'hrandfield h', 'hrandfield h -2 WITHVALUES'],
+        ...['hset h f v', 'sadd s m', 'zadd z 19.99 m', 'hrandfield h', 'hrandfield h -2 WITHVALUES'],
         ...['zrandmember z 1', 'zrandmember z -2 WITHSCORES', 'zrank z m WITHSCORE', 'zrevrank z none WITHSCORE'],
         ...['hscan h 0', 'sscan s 0', 'zscan z 0', 'zscore z m', 'zrangebylex z - +', 'sinter s s', 'srandmember s'],
         ...['hpersist h FIELDS 1 f', 'httl h FIELDS 2 f g', 'spop s 1', 'spop s 1', 'spop s', 'zpopmin z'],
       ];
-      const outcomes = () => Promise.all(lines.map((line) => client.call(...line.split(' ')).catch(String)));
+      const run = () => Promise.all(lines.map((line) => client.call(...line.split(' ')).catch(String)));
+      const outcomes = () => client.del('h', 's', 'z').then(run);
       const expected = await outcomes();
       await cut();
       expect(await outcomes()).toStrictEqual(expected);

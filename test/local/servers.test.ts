@@ -42,6 +42,7 @@ describe('the local tier speaks as its server does', () => {
     'hexpire h 500 FIELDS 1 f',
   ];
   const outcomesOf = async (client) => [
+    await client.del('k', 'z', 'h').then(() => 'emptied'),
     await Promise.all(LINES.map((line) => client.call(...line.split(' ')).catch(String))),
     await client.multi().call('expire', 'k', 900, 'GT').call('httl', 'h', 'FIELDS', 1, 'none').exec().catch(String),
   ];
