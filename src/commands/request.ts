@@ -15,8 +15,6 @@ export interface Scope {
   readonly unknownKeys: 'miss' | 'reject';
   readonly exclusive: 'reject' | 'local';
   readonly scripts: 'reject' | 'local';
-  /** What is remembered of its keys is dropped when anyone else changes them. */
-  readonly track?: boolean;
   /** 0 for none. */
   readonly commandTimeout: number;
   readonly followRedirects: boolean;

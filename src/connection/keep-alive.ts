@@ -45,7 +45,7 @@ export class KeepAlive {
     const urgent = this.#reliedOn ? this.#shared() : undefined;
     for (const link of this.#links) {
       const due = link === urgent || now() - link.sentAt > Math.min(3 * this.#timeout, IDLE_PING) / 2;
-      if (due && link.greeting && link.inFlight === 0) link.call('ping').catch(ignore);
+      if (due && link.greeting && link.inFlight === 0) link.roundTrip().catch(ignore);
     }
     if (this.#links.size > 0) this.review();
   }

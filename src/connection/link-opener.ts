@@ -1,6 +1,6 @@
 import { isIP } from 'node:net';
 import type { RedisOptions } from 'ioredis';
-import { isConfigurationFault, isOutageReply, isSilence, networkError } from '../commands/failure.js';
+import { isConfigurationFault, isSilence, networkError } from '../commands/failure.js';
 import { isReplyError } from '../commands/reply.js';
 import { closedError, ignore } from '../commands/request.js';
 import { FallbackError, toError } from '../errors.js';
@@ -32,13 +32,6 @@ const FAREWELL_WAIT = 20;
 function isHangUp(error: Error): boolean {
   const { code } = error as NodeJS.ErrnoException;
   return code === 'ECONNRESET' || code === 'EPIPE' || (!code && error.message === 'Connection is closed.');
-}
-
-/** Resolves on any answer that shows a server at work, even an error. */
-async function ping(link: Link): Promise<void> {
-  await link.call('ping').catch((error) => {
-    if (!isReplyError(error) || isOutageReply(error)) throw error;
-  });
 }
 
 /** Opens the links to one server, and tells a server that dislikes our opening words from one that is going down. */
@@ -74,16 +67,17 @@ export class LinkOpener {
       const link = await this.dial().catch(async (error) => Promise.reject(await this.#explain(toError(error))));
       let answered = false;
       try {
-        const alive = ping(link).then(() => {
+        if (failures > 0) {
+          await link.roundTrip(true);
           answered = true;
-        });
-        // At first all goes in one round trip. A proxy that hangs up may then not even answer the PING.
-        if (failures > 0) await alive;
-        else alive.catch(ignore);
+        }
         if (failures > 1) this.dataOnly = true;
         link.dataOnly = this.dataOnly;
-        await greet(link, fences, settings.standalone);
-        await alive;
+        // A proxy that hangs up on the greeting may not even answer what came before it.
+        const alive = link.roundTrip().then(() => {
+          answered = true;
+        });
+        await Promise.all([greet(link, fences, settings.standalone), alive]);
         return link;
       } catch (thrown) {
         const error = toError(thrown);
@@ -159,7 +153,7 @@ export class LinkOpener {
   async #answers(overrides: RedisOptions): Promise<boolean> {
     const link = await this.dial(overrides).catch(ignore);
     if (!link) return false;
-    const [result] = await Promise.allSettled([ping(link)]);
+    const [result] = await Promise.allSettled([link.roundTrip(true)]);
     link.close(closedError());
     return result.status === 'fulfilled';
   }

@@ -19,7 +19,7 @@ const BATCH_COMMANDS = 64;
 const BATCH_BYTES = 64 * 1024;
 
 /** What the client sends of its own accord, and can do without. */
-const OPTIONAL = new Set('acl client command config hello info memory object role script time wait'.split(' '));
+const OPTIONAL = new Set('acl client command config hello info memory object ping role script time wait'.split(' '));
 
 let nextId = 1;
 let unflushed: Link[] = [];
@@ -223,11 +223,18 @@ export class Link implements ReplySink, Source {
     this.peer.onPush(message);
   }
 
+  /** Resolves on any answer, even an error. `withKey` is for a server that may know only data commands. */
+  async roundTrip(withKey = this.dataOnly): Promise<void> {
+    await (withKey ? this.call('exists', '__rcf:probe') : this.call('ping')).catch((error) => {
+      if (this.#closed) throw error;
+    });
+  }
+
   /** Closes the link once it has answered all that it was sent. */
   retire(): Promise<void> {
     const close = (): void => this.close(networkError('ECONNRESET', 'The connection was replaced'));
     this.retiring = true;
-    return this.call('ping').then(close, close);
+    return this.roundTrip().then(close, close);
   }
 
   close(cause: Error): void {

@@ -57,7 +57,8 @@ export class CommandInfo {
         const entry = Array.isArray(reply) ? reply[0] : undefined;
         this.#known.set(name, Array.isArray(entry) && Array.isArray(entry[2]) ? (entry as Entry) : now());
       },
-      () => void this.#known.delete(name),
+      // The question itself may be what the server hangs up on.
+      () => void this.#known.set(name, now()),
     );
     this.#known.set(name, asking);
     return asking;

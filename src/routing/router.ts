@@ -1,4 +1,4 @@
-import { classifyReply, type Failure } from '../commands/failure.js';
+import { classifyReply, type Failure, isOutageReply } from '../commands/failure.js';
 import type { Reply } from '../commands/reply.js';
 import { type Carrier, closedError, type Request, type Source } from '../commands/request.js';
 import { sessionOf } from '../connection/session.js';
@@ -153,8 +153,10 @@ export class Router implements Sender, Resender {
   #carrier(manner: Manner): Carrier {
     return {
       onReply: (request, reply, ascii, source) => {
-        if (isError(reply)) {
-          this.#onError(request, reply, source, manner);
+        // Envoy answers MGET key by key, also when it has no server for one.
+        const error = Array.isArray(reply) && request.spec.name === 'mget' ? reply.find(isOutageReply) : reply;
+        if (isError(error)) {
+          this.#onError(request, error, source, manner);
           return;
         }
         if (manner === 'ordered') this.#land(request);

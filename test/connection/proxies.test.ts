@@ -64,6 +64,15 @@ describe('a proxy that has lost its server', () => {
     expect(await context.server.call('GET', 'count')).toBe('2');
   });
 
+  it('is an outage when it says so for one key of an MGET', async () => {
+    const proxy = await newScriptedProxy(context.server, ([name]) =>
+      name === 'mget' ? '*2\r\n$1\r\na\r\n-no upstream host\r\n' : undefined,
+    );
+    const client = newRedis(proxy, PLAIN);
+    await client.mset('first', 'a', 'second', 'b');
+    expect(await client.mget('first', 'second')).toEqual(['a', 'b']);
+  });
+
   it('does not repeat a write that it may have passed on', async () => {
     const proxy = await newScriptedProxy(context.server, (words, forward) =>
       words[0] === 'incr' ? forward(words).then(() => '-upstream failure\r\n') : undefined,
@@ -76,12 +85,14 @@ describe('a proxy that has lost its server', () => {
 });
 
 it.each([
-  ['an error', '-ERR unsupported command\r\n'],
-  ['a hang-up', null],
-  ['nothing', ''],
-])("works with a server that answers the client's own commands with %s", async (_, reply) => {
+  ['client info hello command ping', 'an error', '-ERR unsupported command\r\n'],
+  ['client info hello command ping', 'a hang-up', null],
+  ['client info hello command', 'nothing', ''],
+  ['ping', 'a hang-up', null],
+  ['command', 'a hang-up', null],
+])('works with a server that answers %s with %s', async (names, _, reply) => {
   const proxy = await newScriptedProxy(context.server, ([name]) =>
-    ['client', 'info', 'hello', 'command', 'config'].includes(name) ? reply : undefined,
+    names.split(' ').includes(name) ? reply : undefined,
   );
   await context.server.call('SET', 'live', 'value');
   const client = newRedis(proxy, { ...PLAIN, fallback: { timeout: 250 } });

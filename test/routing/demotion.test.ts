@@ -63,6 +63,28 @@ it('shows reconnectOnError the command, and waits for a primary when it asks for
   expect(await second.server.call('GET', 'key')).toBe('value');
 });
 
+it('loses and doubles nothing in a FAILOVER under load', async () => {
+  const endpoint = await newProxy(first.server);
+  // Redis holds writes back until the replica has caught up, which can take a second.
+  const client = newRedis(endpoint, { fallback: { timeout: 5000 } });
+  await client.ready();
+  await follow(second.server, first.server);
+  await waitFor(async () => (await first.server.call('INFO', 'replication')).includes('state=online'));
+  const items = [];
+  const pushSome = () =>
+    Promise.all(Array.from({ length: 20 }, () => client.rpush('list', items[items.push(`${items.length}`) - 1])));
+  await Promise.all([pushSome(), first.server.call('FAILOVER'), pushSome()]);
+  await waitFor(async () => {
+    await pushSome();
+    return (await second.server.call('ROLE'))[0] === 'master';
+  });
+  await pushSome();
+  endpoint.retarget(second.server);
+  await pushSome();
+  await client.whenSynced({ timeout: 10_000 });
+  expect(await second.server.call('LRANGE', 'list', 0, -1)).toEqual(items);
+});
+
 it('follows REDIRECT to the new primary, in call order', async () => {
   const { host, port } = second.server;
   const isValkey = (await first.server.call('INFO', 'server')).includes('valkey_version');

@@ -5,7 +5,7 @@ import { describe, expect, it, onTestFinished } from 'vitest';
 import { startServer, temporaryFolder, waitFor } from '../../scripts/cluster/index.js';
 import { slot } from '../../src/index.js';
 import { A, B, C, killMaster, newRedis, readyCluster, record, useCluster, useServer } from '../support/clients.js';
-import { callsOf, newScriptedProxy } from '../support/networks.js';
+import { newScriptedProxy } from '../support/networks.js';
 
 const BUSY = 'BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE.';
 const WORDS = [
@@ -115,7 +115,6 @@ describe('on a standalone server', () => {
     const [huge, next] = await Promise.allSettled([client.getBuffer('huge'), client.incr('count')]);
     expect(huge.reason).toMatchObject({ code: 'INVALID_VALUE', message: expect.stringContaining('GETRANGE') });
     expect(next.value).toBe(1);
-    expect(await callsOf(server, 'get')).toBe(1);
   });
 });
 

@@ -72,7 +72,6 @@ export class Topology extends EventEmitter<TopologyEvents> implements NodeContex
   #timer: NodeJS.Timeout | undefined;
   #dueAt = Number.POSITIVE_INFINITY;
   #beat: NodeJS.Timeout | undefined;
-  #simulated = false;
   #closed = false;
 
   constructor(settings: RoutingSettings, report: (source: string, error: Error) => void) {
@@ -104,12 +103,6 @@ export class Topology extends EventEmitter<TopologyEvents> implements NodeContex
 
   serverOf(slot: number): Server | undefined {
     return this.owners[slot]?.server ?? this.lastServer;
-  }
-
-  /** While it is set, no node can be reached, be it known now or found later. */
-  set simulated(on: boolean) {
-    this.#simulated = on;
-    for (const node of this.nodes.values()) node.simulate(on);
   }
 
   /** The slot under which a key is filed. */
@@ -297,7 +290,6 @@ export class Topology extends EventEmitter<TopologyEvents> implements NodeContex
     if (known) return known;
     // One node per address: two would each have a link, and one could overtake the other.
     const node = this.find(name) ?? new Node(address, this);
-    if (this.#simulated) node.simulate(true);
     this.#leaving.delete(node);
     this.nodes.set(node.address, node);
     this.emit('added', node);
