@@ -96,6 +96,7 @@ it.each([
   );
   await context.server.call('SET', 'live', 'value');
   const client = newRedis(proxy, { ...PLAIN, fallback: { timeout: 250 } });
+  await client.whenSynced();
   expect(await client.get('live')).toBe('value');
   await expect(client.call('module.get', 'key')).rejects.toThrow('unknown command');
 });
