@@ -93,6 +93,13 @@ describe.each(['AB', 'BA'])('replayed in the order %s', (order) => {
       ['A sadd k x', 'B pexpire k 5000', 'B sadd k y'],
       null,
     ],
+    ['a lapsed SET takes a SET KEEPTTL with it', ['A set k 1 PX 5000', 'B set k 2 KEEPTTL'], null],
+    ['but not one that came after its deadline', ['A set k 1 PX 5000', 'wait', 'B set k 2 KEEPTTL'], '2'],
+    [
+      'a deadline reaches a key that its client took for absent',
+      ['known del k', 'A sadd k x', 'B pexpire k 5000'],
+      null,
+    ],
     ['a later deadline ends an earlier SET', ['A set k v', 'B pexpire k 5000'], null],
     ['a PERSIST in time beats a lapsed deadline', ['known set k v', 'A pexpire k 5000', 'B persist k'], 'v'],
     ['a DEL stops the restoring of a base', ['known set k v ttl 20000', 'B del k', `A pexpire k ${HOUR}`], null],
@@ -105,6 +112,8 @@ describe.each(['AB', 'BA'])('replayed in the order %s', (order) => {
   });
 
   it.each([
+    ['SET KEEPTTL keeps the deadline of an earlier SET', [`A set k 1 PX ${HOUR}`, 'B set k 2 KEEPTTL'], '2'],
+    ['and that of an earlier EXPIRE', ['redis set k 1', `A pexpire k ${HOUR}`, 'B set k 2 KEEPTTL'], '2'],
     ['a later renewal extends a SET', [`A set k v PX ${OUTAGE * 2}`, `B pexpire k ${HOUR}`], 'v'],
     ['a renewal in time beats a lapsed deadline', ['known set k v', 'A pexpire k 5000', `B pexpire k ${HOUR}`], 'v'],
     [

@@ -29,6 +29,11 @@ local function is_superseded(step, stamp, at)
   return step.run[1] ~= 'del' and newer(stamp.updatedAt, stamp.updatedBy, at)
 end
 
+-- Whether a write at this time has lost its value to a newer SET KEEPTTL, which left its deadline standing.
+local function has_kept_deadline(stamp, at, deadline)
+  return stamp.keptSince and stamp.keptSince < at and stamp.replacedAt < (deadline or math.huge)
+end
+
 -- The deadline that was chosen last is the one that counts. Also returns whether it is the step's own choice.
 local function deadline_of(step, stamp, at)
   local own, set_at = step.ends or math.huge, step.endsSetAt or 0
@@ -39,7 +44,8 @@ local function deadline_of(step, stamp, at)
   end
   if step.endsSetAt and set_at <= at and (step.kind == 'change' or step.keepsTtl) then
     -- Its journal chose a deadline earlier, but the key was absent then, or has been replaced since.
-    if newer(stamp.replacedAt, stamp.replacedBy, set_at) or (stamp.ttlBy == writer and not stamp.ttlHeld) then return nil end
+    if stamp.ttlBy == writer and not stamp.ttlHeld then return nil end
+    if newer(stamp.keptSince or stamp.replacedAt, stamp.replacedBy, set_at) then return nil end
   end
   return step.ends, step.endsSetAt ~= nil
 end
@@ -122,7 +128,14 @@ function APPLY.replace(step, stamp, at)
   -- A claim that has run out must leave the key's present holder alone.
   if step.claims and lapsed then return end
   if step.claims and exists(key, stamp) then return 'taken' end
-  if is_superseded(step, stamp, at) or (source and is_superseded(step, source, at)) then return 'superseded' end
+  if is_superseded(step, stamp, at) or (source and is_superseded(step, source, at)) then
+    if not (step.keepsTtl or source) and has_kept_deadline(stamp, at, step.ends) then
+      stamp.keptSince, stamp.ghost, stamp.dirty = at - 1, step.ends and at, true
+      local expiry = step.ends and {'pexpire', key, ttl_text(step.ends)} or {'persist', key}
+      APPLY.deadline({key = key, run = expiry, ends = step.ends, endsSetAt = step.endsSetAt}, stamp, at)
+    end
+    return 'superseded'
+  end
   if step.needs and not exists(key, stamp) then return not lapsed and missing(stamp) or nil end
   if step.keepsTtl and lapsed then
     if not outlives(step, stamp, deadline, chosen) then return note_ghost(key, stamp, at, deadline) end
@@ -137,7 +150,8 @@ function APPLY.replace(step, stamp, at)
   end
 
   if not can_redo(stamp, at) then return 'superseded' end
-  local expires_after = deadline and (source or (step.keepsTtl and not exists(key, stamp)))
+  local creates = step.keepsTtl and not exists(key, stamp)
+  local expires_after = deadline and (source or creates)
   if deadline and not (source or step.keepsTtl) then
     command[#command + 1] = 'PX'
     command[#command + 1] = ttl_text(deadline)
@@ -148,7 +162,7 @@ function APPLY.replace(step, stamp, at)
   enforce_deadline(key, stamp, at, deadline)
   if source then source.exists = false end
   stamp.exists = false
-  if step.assumes or (stamp.born and not (step.needs or step.keepsTtl)) then note_birth(stamp, at) end
+  if creates or step.assumes or (stamp.born and not (step.needs or step.keepsTtl)) then note_birth(stamp, at) end
   note_replacement(stamp, step, at, source and '?' or redis.sha1hex(command[3]))
 end
 
@@ -227,7 +241,8 @@ end
 
 function APPLY.deadline(step, stamp, at)
   local key, set_at = step.key, step.endsSetAt or at
-  if is_superseded(step, stamp, at) or newer(stamp.ttlAt, stamp.ttlBy, set_at) then return 'superseded' end
+  if is_superseded(step, stamp, at) and not has_kept_deadline(stamp, at, step.ends) then return 'superseded' end
+  if newer(stamp.ttlAt, stamp.ttlBy, set_at) then return 'superseded' end
   local left = ttl_of(key)
   -- Whether the key existed when the step was made.
   local held = (left ~= -2 and not newer(stamp.born, stamp.bornBy, at)) or (stamp.ghost or math.huge) <= at

@@ -9,6 +9,7 @@ const INLINE_MEMBERS = 64;
  * Reads, updates and saves stamps. A key's stamp is a string, since replay has rights for no other type. It holds:
  *
  * - `replacedAt`: the last write that replaced or deleted the value, and `digest`, the string that it left.
+ * - `keptSince`: if that write was SET KEEPTTL, when the last one that also settled the deadline was made.
  * - `updatedAt`: the last SET XX, which replaces a value but does not outrank a delete.
  * - `ttlAt`: the last write that chose `deadline`; `ttlSince`, the first in its run; `ttlHeld`, that the key existed.
  * - `lapsed`: the last deadline that ended a life of the key, chosen at `lapsedSetAt`.
@@ -49,7 +50,7 @@ local function stamp_of(key)
   if stored then
     _, s.replacedAt, s.replacedBy, s.digest, s.born, s.bornBy, s.log, s.ttlAt, s.ttlBy, s.ttlSince, s.ttlHeld,
       s.deadline, s.updatedAt, s.updatedBy, s.lapsed, s.lapsedSetAt, s.ghost, s.droppedAt, s.droppedBy, s.members,
-      s.memberCount = cmsgpack.unpack(stored)
+      s.memberCount, s.keptSince = cmsgpack.unpack(stored)
   end
   stamps[key] = s
   return s
@@ -60,7 +61,7 @@ local function save_stamps()
     if s.dirty then
       store(s.name, s.replacedAt, s.replacedBy, s.digest, s.born, s.bornBy, s.log, s.ttlAt, s.ttlBy, s.ttlSince,
         s.ttlHeld, s.deadline, s.updatedAt, s.updatedBy, s.lapsed, s.lapsedSetAt, s.ghost, s.droppedAt, s.droppedBy,
-        s.members, s.memberCount)
+        s.members, s.memberCount, s.keptSince)
     end
   end
 end
@@ -154,6 +155,7 @@ local function note_replacement(stamp, step, at, digest)
   if step.needs then
     stamp.updatedAt, stamp.updatedBy = at, writer
   elseif not step.assumes and not newer(stamp.replacedAt, stamp.replacedBy, at) then
+    if step.keepsTtl or stamp.keptSince then stamp.keptSince = step.keepsTtl and (stamp.keptSince or stamp.replacedAt or 0) end
     stamp.replacedAt, stamp.replacedBy = at, writer
     if stamp.updatedAt or stamp.ghost then stamp.updatedAt, stamp.updatedBy, stamp.ghost = nil, nil, nil end
   end
