@@ -94,7 +94,10 @@ export async function startSentinels(options: SentinelOptions = {}): Promise<Sen
         ...live.map(async (each) => (await countSound(each, 'slave')) >= followers.length),
         ...live.map(async (each) => (await countSound(each, 'sentinel')) >= live.length - 1),
       ];
-      return (await Promise.all(checks)).every(Boolean);
+      if (!(await Promise.all(checks)).every(Boolean)) return false;
+      // After a full sync a master holds back its writes until the replica's first acknowledgement.
+      await leader.call('PUBLISH', 'launcher', '');
+      return (await leader.call<number>('WAIT', followers.length, 100)) >= followers.length;
     };
     await waitFor(isStable, { ...SLOW, message: 'the sentinels to settle' });
   };

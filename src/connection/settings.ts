@@ -21,8 +21,6 @@ export interface DialSettings {
   /** Set when the startup nodes are SRV names. */
   readonly resolveSrv?: DNSResolveSrvFunction;
   readonly connectTimeout: number;
-  /** A connection counts as open only once the server has answered something. */
-  readonly mustAnswer?: boolean;
 }
 
 /** The checked options that connections work from. */

@@ -1,6 +1,7 @@
 import { afterAll, afterEach, beforeAll, describe, expect, it, onTestFinished } from 'vitest';
 import { startServer, waitFor } from '../../scripts/cluster/index.js';
 import { type SentinelGroup, startSentinels } from '../../scripts/cluster/sentinels.js';
+import { askSentinel } from '../../src/connection/dialing/sentinel-questions.js';
 import { memoryLogger, newRedis, record, untilState } from '../support/clients.js';
 import { failureOf, proxyTo } from '../support/healthy.js';
 
@@ -76,6 +77,29 @@ describe('finding the master', () => {
     const client = connect({ role: 'slave', preferredSlaves: [{ ip: '127.0.0.1', port: `${port}`, prio: 1 }] });
     expect(await portOf(client)).toBe(port);
     await expect(client.set('k', 'v')).rejects.toThrow('READONLY');
+  });
+
+  it.each([
+    [
+      [
+        { ip: 'a', port: '1' },
+        { ip: 'c', port: '1', prio: 0 },
+        { ip: 'down', port: '1', prio: -1 },
+      ],
+      ['c', 'a', 'b'],
+    ],
+    [(replicas) => replicas[1], ['b', expect.any(String), expect.any(String)]],
+  ])('ranks the live replicas by preferredSlaves', async (preferredSlaves, hosts) => {
+    const replicas = ['a', 'b', 'c', 'down'].map((ip) => [
+      'ip',
+      ip,
+      'port',
+      '1',
+      'flags',
+      ip === 'down' ? 's_down,slave' : 'slave',
+    ]);
+    const { candidates } = await askSentinel({ call: async () => replicas }, { role: 'slave', preferredSlaves });
+    expect(candidates.map(({ host }) => host)).toEqual(hosts);
   });
 
   it('goes through natMap', async () => {
@@ -228,6 +252,8 @@ describe('a failover under load', () => {
     await waitFor(async () => (await old.call('LLEN', 'killed:0')) > 20);
     // Redis itself loses what it has acknowledged and not yet sent to the replica. The pause lets that go out.
     await old.call('CLIENT', 'PAUSE', 10_000, 'WRITE');
+    const [[, offset], heir] = [await old.call('ROLE'), await replica()];
+    await waitFor(async () => (await heir.call('ROLE'))[4] >= offset);
     await old.kill();
     for (const each of group.sentinels) await each.call('SENTINEL', 'SET', group.name, 'down-after-milliseconds', 400);
     expect(await judge(await group.master())).toEqual([]);

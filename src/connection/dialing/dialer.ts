@@ -13,7 +13,7 @@ import { Sentinels } from './sentinels.js';
 interface DialerEvents {
   /** Sentinel is replacing the server, so nothing more may be sent on the connections that are open. */
   failover: [];
-  /** One of ioredis's Sentinel events, for the client to emit. */
+  /** One of ioredis's Sentinel events, for the client to emit, or `replaced` once another server is in use. */
   notice: [event: string, ...args: unknown[]];
 }
 
@@ -33,7 +33,7 @@ export class Dialer extends EventEmitter<DialerEvents> {
     const { connection, standalone, seeds } = settings;
     this.#settings = settings;
     this.#trouble = trouble;
-    this.#opener = new Opener(settings);
+    this.#opener = new Opener(settings.connectTimeout);
     this.#names = new Set(seeds.map(({ host }) => host));
     this.protocol = connection.protocol ?? 3;
     if (!standalone || !connection.sentinels || connection.Connector) return;

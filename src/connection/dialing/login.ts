@@ -1,3 +1,4 @@
+import { networkError } from '../../commands/failure.js';
 import { FallbackError, toError } from '../../errors.js';
 import type { Problems } from '../../problems.js';
 import { within } from '../../stopwatch.js';
@@ -68,7 +69,7 @@ export class Login {
     const provider = this.#read()?.credentials;
     if (!provider) return this.changed;
     const wait = this.#lastAnswer ? limit / 2 : limit;
-    const late = (): Error => new Error(`The credentials function gave no answer within ${wait} ms.`);
+    const late = (): Error => networkError('ETIME', `The credentials function gave no answer within ${wait} ms.`);
     try {
       const answer = await within(wait, this.#ask(provider), late);
       trouble?.problems.clear('credentials');

@@ -6,7 +6,7 @@ import { isReplyError } from '../../commands/reply.js';
 import { closedError, ignore } from '../../commands/request.js';
 import { toError } from '../../errors.js';
 import { within } from '../../stopwatch.js';
-import type { Address, DialSettings } from '../settings.js';
+import type { Address } from '../settings.js';
 import { DirectConnector } from './direct-connector.js';
 import { destroyConnection, useRealTicks } from './ioredis-internals.js';
 import { findMissingTls, findNeedlessTls, findRefusedCertificate } from './tls-faults.js';
@@ -35,7 +35,7 @@ async function shakeHands(connection: Redis, mustAnswer: boolean): Promise<void>
   // ioredis 5 says that it is ready while AUTH and SELECT are still unanswered.
   const last = connection.commandQueue.peekBack()?.command as Command | undefined;
   await last?.promise.catch(ignore);
-  // Some options leave nothing to say, and then neither a refused certificate nor a frozen server would show.
+  // Some options leave the handshake nothing to say, and then a mistake in the TLS set-up would not show.
   if (mustAnswer && connection.stream.bytesRead === 0) {
     await connection
       .ping()
@@ -47,13 +47,11 @@ async function shakeHands(connection: Redis, mustAnswer: boolean): Promise<void>
 /** Opens connections to servers of one kind, and tells a mistake in the set-up from an outage. */
 export class Opener {
   readonly #connectTimeout: number;
-  readonly #mustAnswer: boolean;
   readonly #opening = new Set<Redis>();
   readonly #closing = new AbortController();
   #everOpened = false;
 
-  constructor({ connectTimeout, mustAnswer = false }: DialSettings) {
-    this.#mustAnswer = mustAnswer;
+  constructor(connectTimeout: number) {
     this.#connectTimeout = connectTimeout;
     setMaxListeners(0, this.#closing.signal);
   }
@@ -80,7 +78,7 @@ export class Opener {
     });
     this.#opening.add(connection);
     try {
-      await within(limit, shakeHands(connection, this.#mustAnswer || Boolean(options.tls)), () =>
+      await within(limit, shakeHands(connection, !this.#everOpened || Boolean(options.tls)), () =>
         networkError('ETIMEDOUT', `No connection within ${limit} ms`),
       );
       // A refused SELECT is only emitted, and would leave the connection on the wrong database.

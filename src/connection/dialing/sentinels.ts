@@ -1,6 +1,6 @@
 import type { Redis, RedisOptions } from 'ioredis';
 import { now } from '../../clock.js';
-import { isConfigurationFault, networkError } from '../../commands/failure.js';
+import { isConfigurationFault, isSilence, networkError } from '../../commands/failure.js';
 import { isReplyError } from '../../commands/reply.js';
 import { closedError, ignore } from '../../commands/request.js';
 import { FallbackError, toError } from '../../errors.js';
@@ -66,12 +66,11 @@ export class Sentinels {
   #pause: { error: Error; until: number } | undefined;
   #closed = false;
 
-  constructor(settings: DialSettings, context: SentinelContext) {
-    const { connection, connectTimeout } = settings;
+  constructor({ connection, connectTimeout }: DialSettings, context: SentinelContext) {
     this.#options = connection;
     this.#timeout = connectTimeout;
     this.#context = context;
-    this.#opener = new Opener(settings);
+    this.#opener = new Opener(connectTimeout);
     this.#known = sentinelsOf(connection);
     this.#given = new Set(this.#known.map(formatAddress));
   }
@@ -86,7 +85,7 @@ export class Sentinels {
     while (!this.#closed) {
       if (this.#pause && now() < this.#pause.until) throw this.#pause.error;
       if ([...this.#replacing.values()].some((until) => now() < until)) {
-        if (now() >= deadline) throw new Error('Sentinel is replacing the master');
+        if (now() >= deadline) throw networkError('ETIME', 'Sentinel is replacing the master');
         await sleep(POLL_INTERVAL);
         continue;
       }
@@ -202,7 +201,10 @@ export class Sentinels {
       this.#pause = { error, until: Number.POSITIVE_INFINITY };
       return error;
     }
-    const error = new Error(`All sentinels are unreachable. Retrying from scratch after ${delay}ms. ${last}`);
+    const message = `All sentinels are unreachable. Retrying from scratch after ${delay}ms. ${last}`;
+    const error = errors.some(({ cause }) => isSilence(toError(cause)))
+      ? networkError('ETIME', message)
+      : new Error(message);
     this.#pause = { error, until: now() + delay };
     this.#context.notify('error', error);
     return error;
@@ -213,7 +215,10 @@ export class Sentinels {
   }
 
   #adopt(server: Candidate, sentinel: Sentinel, others: SentinelAnswer['others']): void {
-    if (!this.#isCurrent(server)) this.#leave();
+    if (this.#everFound && !this.#isCurrent(server)) {
+      this.#leave();
+      this.#context.notify('replaced');
+    }
     this.#current = server;
     this.#everFound = true;
     // A sentinel that was learned is forgotten when its peers forget it.

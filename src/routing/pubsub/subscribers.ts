@@ -1,4 +1,4 @@
-import type { NodeRole } from 'ioredis';
+import type { NodeRole, RedisOptions } from 'ioredis';
 import { type Bytes, toBuffer, toText } from '../../commands/bytes.js';
 import { closedError } from '../../commands/request.js';
 import { takeSocket } from '../../connection/dialing/ioredis-internals.js';
@@ -21,7 +21,7 @@ export interface Holder {
 export interface Audience {
   emit(event: string, ...args: unknown[]): void;
   /** Whether the event has a listener. A message is decoded only for those that do. */
-  isHeard?(event: string): boolean;
+  isHeard(event: string): boolean;
 }
 
 interface HolderListener {
@@ -30,6 +30,11 @@ interface HolderListener {
 }
 
 const BUFFER_EVENTS = { message: 'messageBuffer', pmessage: 'pmessageBuffer', smessage: 'smessageBuffer' };
+
+/** Operators look for this name in CLIENT LIST. */
+function nameAsIoredis({ connectionName }: RedisOptions): RedisOptions {
+  return { connectionName: `ioredis-cluster(subscriber)${connectionName ? `:${connectionName}` : ''}` };
+}
 
 /** A client's pub/sub connections: it opens them, watches them for silence and passes their messages on. */
 export class Subscribers {
@@ -64,7 +69,9 @@ export class Subscribers {
     const known = this.#find(node, purpose);
     if (known) return known;
     const { dialer, settings } = this.#topology;
-    const { socket } = takeSocket(await dialer.open(node));
+    const { socket } = takeSocket(
+      await dialer.open(node, settings.standalone ? {} : nameAsIoredis(settings.connection)),
+    );
     const subscriber = new Subscriber(socket, {
       onMessage: (kind, pattern, channel, message, ascii) => {
         const wanted =
@@ -86,14 +93,14 @@ export class Subscribers {
 
   #deliver(kind: MessageKind, pattern: Bytes | undefined, channel: Bytes, message: Bytes, ascii: boolean): void {
     const audience = this.#audience;
-    if (audience.isHeard?.(kind) !== false) {
+    if (audience.isHeard(kind)) {
       const name = ascii ? channel : toText(channel);
       const text = ascii ? message : toText(message);
       if (pattern === undefined) audience.emit(kind, name, text);
       else audience.emit(kind, toText(pattern), name, text);
     }
     const event = BUFFER_EVENTS[kind];
-    if (audience.isHeard?.(event) === false) return;
+    if (!audience.isHeard(event)) return;
     if (pattern === undefined) audience.emit(event, toBuffer(channel), toBuffer(message));
     else audience.emit(event, toText(pattern), toBuffer(channel), toBuffer(message));
   }

@@ -3,7 +3,6 @@ import type { Bytes } from '../../commands/bytes.js';
 import { describeOutage, isFinalReply, parseRedirect } from '../../commands/failure.js';
 import { replyError } from '../../commands/reply.js';
 import { closedError, ignore } from '../../commands/request.js';
-import { slotOf } from '../../commands/slot.js';
 import { FallbackError, quote, toError } from '../../errors.js';
 import { jitter } from '../../stopwatch.js';
 import { clearTimeout, setTimeout } from '../../timers.js';
@@ -12,6 +11,7 @@ import type { Topology } from '../topology/topology.js';
 import { unavailableError } from '../topology/unavailable.js';
 import { type Kind, subscriptionEvent } from './gaps.js';
 import { reachOf } from './notifications.js';
+import { groupsOf, masterOf, type Place, placesOf, type Subscription } from './places.js';
 import { type Audience, type Holder, Subscribers } from './subscribers.js';
 
 export const SUBSCRIPTION_COMMANDS: ReadonlyMap<string, { kind: Kind; add: boolean }> = new Map([
@@ -26,33 +26,6 @@ export const SUBSCRIPTION_COMMANDS: ReadonlyMap<string, { kind: Kind; add: boole
 export interface SubscriptionOptions extends Audience {
   role: NodeRole;
   resubscribe: boolean;
-}
-
-/** Where a subscription must be made: on any node, on a slot's master, or for notifications on the master at an address. */
-type Place = 'anywhere' | number | { master: string };
-
-/** A channel or pattern in one of its places. */
-interface Subscription {
-  readonly kind: Kind;
-  readonly channel: Bytes;
-  readonly place: Place;
-  holder: Holder | undefined;
-  /** The caller has been told that it is lost. */
-  inGap?: boolean;
-}
-
-function masterOf({ place }: Subscription): string | undefined {
-  return typeof place === 'object' ? place.master : undefined;
-}
-
-/** Those of one group are made with one command. */
-function groupsOf(subscriptions: Subscription[]): Subscription[][] {
-  const groups = new Map<string, Subscription[]>();
-  for (const each of subscriptions) {
-    const name = `${each.kind} ${masterOf(each) ?? each.place}`;
-    if (!groups.get(name)?.push(each)) groups.set(name, [each]);
-  }
-  return [...groups.values()];
 }
 
 /** Keeps what the caller asked for subscribed as nodes and slots move, and tells of every gap. */
@@ -111,6 +84,25 @@ export class Subscriptions {
     });
   }
 
+  /** What is wanted, for a client that connects again to `restore`. */
+  list(): [kind: Kind, channels: Bytes[]][] {
+    return Object.entries(this.#wanted).map(([kind, wanted]) => [kind as Kind, [...wanted.keys()]]);
+  }
+
+  /** Makes these subscriptions as soon as Redis can be reached. */
+  restore(list: [kind: Kind, channels: Bytes[]][]): void {
+    for (const [kind, channels] of list) {
+      for (const channel of channels) {
+        const places = this.#placesOf(kind, channel);
+        this.#wanted[kind].set(
+          channel,
+          places.map((place) => ({ kind, channel, place, holder: undefined, inGap: true })),
+        );
+      }
+    }
+    this.#repairSoon();
+  }
+
   #enqueue<T>(task: () => Promise<T>): Promise<T> {
     const result = this.#work.then(() => (this.#closed ? Promise.reject(closedError()) : task()));
     this.#work = result.catch(ignore);
@@ -122,12 +114,7 @@ export class Subscriptions {
   }
 
   #placesOf(kind: Kind, channel: Bytes): Place[] {
-    if (this.#topology.settings.standalone) return ['anywhere'];
-    if (kind === 'ssubscribe') return [slotOf(channel)];
-    const { messages, notifications } = reachOf(channel, kind === 'psubscribe');
-    const masters = notifications ? this.#masters.map((master) => ({ master })) : [];
-    // Before the first map there is no master, and no node either.
-    return messages || masters.length === 0 ? ['anywhere', ...masters] : masters;
+    return this.#topology.settings.standalone ? ['anywhere'] : placesOf(kind, channel, this.#masters);
   }
 
   /** A master that is away does not fail a subscription that the others took. It is a gap, like any later one. */
@@ -257,11 +244,11 @@ export class Subscriptions {
       purpose === 'notifications' && !masters.includes(node.address);
     this.#subscribers.drop(new Error('it is no longer a master'), isFormer);
     const added: Subscription[] = [];
-    for (const wanted of Object.values(this.#wanted)) {
+    for (const kind of ['subscribe', 'psubscribe'] as const) {
+      const wanted = this.#wanted[kind];
       for (const [channel, list] of wanted) {
-        const sample = list.find(masterOf);
-        if (!sample) continue;
-        const fresh = joined.map((master) => ({ ...sample, place: { master }, holder: undefined }));
+        if (this.#topology.settings.standalone || !reachOf(channel, kind === 'psubscribe').notifications) continue;
+        const fresh = joined.map((master) => ({ kind, channel, place: { master }, holder: undefined }));
         wanted.set(channel, [
           ...list.filter((each) => !masterOf(each) || masters.includes(masterOf(each) as string)),
           ...fresh,
