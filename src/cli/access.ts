@@ -6,7 +6,7 @@ import type { Address } from '../connection/settings.js';
 import { parseNatMap, parseSeeds, parseSocket, type Seed } from './addresses.js';
 import { readTlsOptions, type TlsOptions } from './certificates.js';
 import { CommandError, EXIT } from './exit.js';
-import { wholeNumber } from './output.js';
+import { append, wholeNumber } from './output.js';
 
 /** What `addTargetOptions` puts among a command's options. */
 export interface TargetOptions extends TlsOptions {
@@ -34,7 +34,6 @@ export interface Access {
 const CONNECT_TIMEOUT = 5000;
 
 export function addTargetOptions(command: Command): Command {
-  const append = (list: string, earlier: string[] = []): string[] => [...earlier, list];
   return command
     .requiredOption('--nodes <list>', "host:port or redis[s]:// URLs, separated by commas, or a socket's path", append)
     .option('--user <name>', 'ACL user (default: $REDIS_USERNAME); the password is read from $REDIS_PASSWORD')
@@ -107,7 +106,6 @@ export async function connectNode({ connection, seeds, timeout }: Access, addres
       sentinelRetryStrategy: () => 0,
     },
     connectTimeout: timeout,
-    mustAnswer: true,
   });
   const node = await dialer.open(address).finally(() => dialer.close());
   node.options.commandTimeout = timeout;

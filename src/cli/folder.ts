@@ -1,12 +1,17 @@
 import fs from 'node:fs';
 import { resolve } from 'node:path';
 import type { Command } from 'commander';
+import { type Damage, listDamage } from '../journal/damage.js';
 import { unlessMissing } from '../journal/disk.js';
-import { type DeadLetter, type JournalSummary, listDeadLetters, listJournals } from '../journal/survey.js';
+import { listNameFolders, nameFolder } from '../journal/format/layout.js';
+import { type DeadLetter, deadLetters, type JournalSummary, listJournals } from '../journal/survey.js';
 import { CommandError, EXIT } from './exit.js';
 import { warn } from './output.js';
 
 export const DEFAULT_DIR = '.redis-fallback';
+
+/** More than servers are set up with. Redis's default is 16. */
+const DATABASES = 1024;
 
 export interface FolderOptions {
   dir: string;
@@ -51,21 +56,39 @@ export function isChosen(name: string | undefined, chosen: string | undefined): 
   return chosen === undefined || name === chosen || name?.replace(/\/\d+$/, '') === chosen;
 }
 
-/** The journals and dead letters that the options choose. */
-export async function survey({
-  dir,
-  name,
-}: FolderOptions): Promise<{ journals: JournalSummary[]; letters: DeadLetter[] }> {
+/** Adoption moves the journals into a folder of ours, which the app could not open if we were another user. */
+export async function requireOwnFolder({ dir, dryRun }: { dir: string; dryRun?: boolean }): Promise<void> {
+  await requireFolder(dir);
+  const folders = await Promise.all((await listNameFolders(dir)).map(requireFolder));
+  const foreign = folders.find(({ uid }) => uid !== (process.geteuid?.() ?? uid));
+  if (dryRun || !foreign) return;
+  throw new CommandError(EXIT.usage, `The journals belong to user ${foreign.uid}. Run this command as that user.`);
+}
+
+/** Warns of a `--name` that nothing in the folder has. */
+export async function chooseJournals({ dir, name }: FolderOptions): Promise<JournalSummary[]> {
   await requireFolder(dir);
   const journals = await listJournals(dir);
-  const letters = await listDeadLetters(dir);
-  const chosen = {
-    journals: journals.filter((journal) => isChosen(journal.name, name)),
-    letters: letters.filter((letter) => isChosen(letter.name, name)),
-  };
-  if (name !== undefined && chosen.journals.length + chosen.letters.length === 0) {
-    const names = new Set([...journals, ...letters].flatMap((each) => each.name ?? []));
-    if (names.size > 0) warn(`Nothing is named ${name}. The names here are: ${[...names].join('; ')}`);
+  const chosen = journals.filter((journal) => isChosen(journal.name, name));
+  if (name === undefined || chosen.length > 0) return chosen;
+  const names = new Set(journals.flatMap((journal) => journal.name ?? []));
+  for await (const letter of deadLetters(dir)) {
+    if (isChosen(letter.name, name)) return chosen;
+    if (letter.name !== undefined) names.add(letter.name);
   }
+  if (names.size > 0) warn(`Nothing is named ${name}. The names here are: ${[...names].join('; ')}`);
   return chosen;
+}
+
+export async function* chooseLetters({ dir, name }: FolderOptions): AsyncGenerator<DeadLetter> {
+  for await (const letter of deadLetters(dir)) if (isChosen(letter.name, name)) yield letter;
+}
+
+/** Damage may be all that is left of a name, so its folder is known only by the hash of the name and its database. */
+export async function chooseDamage({ dir, name }: FolderOptions): Promise<Damage[]> {
+  const damage = await listDamage(dir);
+  if (name === undefined || damage.length === 0) return damage;
+  const names = [name, ...Array.from({ length: DATABASES }, (_, db) => `${name}/${db}`)];
+  const folders = new Set(names.map((each) => nameFolder(resolve(dir), each)));
+  return damage.filter(({ folder }) => folders.has(folder));
 }

@@ -1,14 +1,12 @@
-import { isUtf8 } from 'node:buffer';
 import type { Command } from 'commander';
-import { type Bytes, toBuffer, toBytes } from '../commands/bytes.js';
-import { keysOf } from '../commands/operation.js';
-import { HASH_SLOTS, slotOf } from '../commands/slot.js';
-import { quote } from '../errors.js';
+import { toBytes } from '../commands/bytes.js';
+import { HASH_SLOTS } from '../commands/slot.js';
 import type { JournalRecord } from '../journal/format/record.js';
 import { pendingRecords } from '../journal/survey.js';
 import { EXIT } from './exit.js';
-import { addFolderOptions, type FolderOptions, survey } from './folder.js';
-import { count, print, printJson, warn, wholeNumber } from './output.js';
+import { addFolderOptions, chooseJournals, chooseLetters, type FolderOptions } from './folder.js';
+import { matches, showOperation } from './operations.js';
+import { count, warn, wholeNumber } from './output.js';
 
 interface InspectOptions extends FolderOptions {
   key?: string;
@@ -17,48 +15,19 @@ interface InspectOptions extends FolderOptions {
   full?: boolean;
 }
 
-function toJson(bytes: Bytes): string | { base64: string } {
-  const buffer = toBuffer(bytes);
-  return isUtf8(buffer) ? buffer.toString() : { base64: buffer.toString('base64') };
-}
-
-/** A deadline may lie beyond the last date that JavaScript has. */
-function formatTime(time: number): string {
-  return new Date(time).toJSON() ?? `${time}`;
-}
-
 /** Prints the record's operations that the options choose, and returns how many. */
 function show(record: JournalRecord, name: string | undefined, reason: string | undefined, options: InspectOptions) {
-  const { origin, seq, at, operations } = record;
-  const wantedKey = options.key === undefined ? undefined : toBytes(options.key);
-  const length = options.full ? Number.POSITIVE_INFINITY : undefined;
-  let shown = 0;
-  for (const operation of operations) {
-    const { key, args, deadline } = operation;
-    // Not the record's slot, which is 0 for every key of a standalone server.
-    const slot = slotOf(key);
-    if (wantedKey !== undefined && !keysOf(operation).includes(wantedKey)) continue;
-    if (options.slot !== undefined && slot !== options.slot) continue;
-    shown++;
-    if (options.json) {
-      const write = { command: operation.name, key: toJson(key), args: args.map(toJson), deadline };
-      printJson({ name, origin, seq, slot, at, ...write, reason });
-      continue;
-    }
-    const words = [operation.name.toUpperCase(), ...[key, ...args].map((bytes) => quote(bytes, length))];
-    const expiry = deadline === undefined ? '' : `  expires ${formatTime(deadline)}`;
-    print(
-      `${formatTime(at)}  ${origin}:${seq}  slot ${slot}  ${words.join(' ')}${expiry}${reason ? `  (${reason})` : ''}`,
-    );
-  }
-  return shown;
+  const keys = options.key === undefined ? undefined : [toBytes(options.key)];
+  const chosen = record.operations.filter((operation) => matches(operation, keys, options.slot));
+  for (const operation of chosen) showOperation(record, operation, { ...options, name, reason });
+  return chosen.length;
 }
 
 async function inspect(options: InspectOptions): Promise<void> {
-  const { journals, letters } = await survey(options);
+  const journals = await chooseJournals(options);
   let shown = 0;
   if (options.deadLetters) {
-    for (const { record, name, reason } of letters) shown += show(record, name, reason, options);
+    for await (const { record, name, reason } of chooseLetters(options)) shown += show(record, name, reason, options);
   } else {
     for (const { id, path, name, readable, format, corruptLines } of journals) {
       if (!readable) warn(`Journal ${id} is in format ${format}. Upgrade redis-cluster-fallback to read it.`);

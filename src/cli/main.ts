@@ -5,6 +5,7 @@ import { Command, CommanderError } from 'commander';
 import { toError } from '../errors.js';
 import { hideSecrets } from './addresses.js';
 import { addCheckCommand } from './check/command.js';
+import { addDiscardCommand } from './discard.js';
 import { addDoctorCommand } from './doctor/command.js';
 import { EXIT, exitCodeOf } from './exit.js';
 import { addExportCommand } from './go-files/export.js';
@@ -37,6 +38,7 @@ function createProgram(): Command {
   addStatusCommand(program);
   addInspectCommand(program);
   addReplayCommand(program);
+  addDiscardCommand(program);
   addDoctorCommand(program);
   addImportCommand(program);
   addExportCommand(program);

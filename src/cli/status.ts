@@ -1,14 +1,24 @@
 import type { Command } from 'commander';
 import { wallClock } from '../clock.js';
 import type { SlotRange } from '../commands/slot.js';
+import type { Damage } from '../journal/damage.js';
 import type { DeadLetter, JournalSummary } from '../journal/survey.js';
 import { EXIT } from './exit.js';
-import { addFolderOptions, type FolderOptions, isChosen, survey } from './folder.js';
+import {
+  addFolderOptions,
+  chooseDamage,
+  chooseJournals,
+  chooseLetters,
+  type FolderOptions,
+  isChosen,
+} from './folder.js';
 import { count, formatAge, formatBytes, print, printJson } from './output.js';
 import { listUnfinishedRetries } from './replay/retry.js';
 
 /** An outage scatters writes over thousands of slots. In blocks of this many, they fit on 16 lines. */
 const SLOTS_PER_BLOCK = 1024;
+/** A reason may name its key, and then no two dead letters share one. */
+const MAX_REASONS = 50;
 
 interface Range {
   slots: SlotRange;
@@ -41,16 +51,17 @@ function describeJournal(journal: JournalSummary) {
   return { id, path, name, target, owner, alive, format, readable, corruptLines, ...pending };
 }
 
-function groupLetters(letters: DeadLetter[]) {
+async function groupLetters(letters: AsyncIterable<DeadLetter>) {
   const groups = new Map<string, { name: string | null; reason: string; count: number; newestAge: number }>();
-  for (const { name = null, reason, discardedAt } of letters) {
+  for await (const { name = null, reason: given, discardedAt } of letters) {
+    const reason = groups.size < MAX_REASONS || groups.has(JSON.stringify([name, given])) ? given : 'other reasons';
     const key = JSON.stringify([name, reason]);
     groups.set(key, { name, reason, count: (groups.get(key)?.count ?? 0) + 1, newestAge: ageOf(discardedAt) });
   }
   return [...groups.values()];
 }
 
-function findProblems(journals: JournalSummary[], letters: DeadLetter[], retries: number): string[] {
+function findProblems(journals: JournalSummary[], damage: Damage[], letters: number, retries: number): string[] {
   const problems = journals.flatMap(({ id, alive, writes, readable, format, corruptLines }) => [
     !alive &&
       writes > 0 &&
@@ -60,7 +71,8 @@ function findProblems(journals: JournalSummary[], letters: DeadLetter[], retries
   ]);
   return [
     ...problems,
-    letters.length > 0 && `${count(letters.length, 'write')} did not reach Redis. See inspect --dead-letters.`,
+    ...damage.map(({ path, problem }) => `${path} ${problem}`),
+    letters > 0 && `${count(letters, 'write')} did not reach Redis. See inspect --dead-letters.`,
     retries > 0 && 'A retry of dead letters was interrupted. Run replay to finish it.',
   ].filter((problem) => problem !== false);
 }
@@ -84,11 +96,12 @@ function printJournal(journal: ReturnType<typeof describeJournal>): void {
 }
 
 async function status(options: FolderOptions): Promise<void> {
-  const found = await survey(options);
+  const found = await chooseJournals(options);
   const retries = (await listUnfinishedRetries(options.dir)).filter(({ name }) => isChosen(name, options.name));
-  const journals = found.journals.map(describeJournal);
-  const deadLetters = groupLetters(found.letters);
-  const problems = findProblems(found.journals, found.letters, retries.length);
+  const journals = found.map(describeJournal);
+  const deadLetters = await groupLetters(chooseLetters(options));
+  const letterCount = deadLetters.reduce((total, group) => total + group.count, 0);
+  const problems = findProblems(found, await chooseDamage(options), letterCount, retries.length);
   const pendingWrites = journals.reduce((total, { writes }) => total + writes, 0);
   process.exitCode = problems.length > 0 ? EXIT.problem : EXIT.fine;
   if (options.json) {
@@ -100,7 +113,7 @@ async function status(options: FolderOptions): Promise<void> {
     print(`${count(letters, 'dead letter')} of ${name ?? 'unknown'}, newest ${formatAge(newestAge)} ago: ${reason}`);
   }
   const totals = [count(journals.length, 'journal'), count(pendingWrites, 'pending write')];
-  print(`${totals.join(', ')}, ${count(found.letters.length, 'dead letter')}.`, ...problems);
+  print(`${totals.join(', ')}, ${count(letterCount, 'dead letter')}.`, ...problems);
 }
 
 export function addStatusCommand(program: Command): void {

@@ -6,6 +6,7 @@ import { describe, expect, onTestFinished, test } from 'vitest';
 import { waitFor } from '../../scripts/cluster/index.js';
 import { Ledger } from '../../src/cli/check/ledger.js';
 import { newFolder, useCluster, useServer } from '../support/clients.js';
+import { dataKeys } from '../support/own-keys.js';
 
 const MAIN = join(__dirname, '../../src/cli/main.ts');
 const ROW = /^(?: +[\d,]+){8}$/gm;
@@ -65,7 +66,7 @@ describe('on a cluster', () => {
     expect({ code, stderr }).toEqual({ code: 0, stderr: '' });
     expect(stdout).toMatch(/reads +writes +errors +lost +doubled/);
     expect(stdout).toContain('Consistent: 0 lost, 0 doubled, 0 reordered, 0 unexpected.');
-    expect((await Promise.all(nodes.map((node) => node.call('KEYS', '*')))).flat()).toEqual(['rcf-check:other']);
+    expect((await Promise.all(nodes.map((node) => dataKeys(node)))).flat()).toEqual(['rcf-check:other']);
     expect(readdirSync(dir)).toEqual([]);
   });
 
@@ -112,7 +113,7 @@ describe('on a cluster', () => {
     expect(code).toBe(3);
     expect(json()).toMatchObject({ verdict: 'undecided', reason: expect.stringContaining('--sync-timeout') });
     expect(json().keysLeft).toBeGreaterThan(0);
-    expect(await alive.call('DBSIZE')).toBe(0);
+    expect(await dataKeys(alive)).toEqual([]);
   });
 });
 

@@ -4,6 +4,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { pathOf, readEntry, writeEntry } from '../../src/cli/go-files/entry-file.js';
 import { newFolder, newRedis, useCluster, useServer } from '../support/clients.js';
+import { dataKeys } from '../support/own-keys.js';
 import { useCli } from './run-cli.js';
 
 const FIXTURE = join(__dirname, '../fixtures/go-redis-fallback');
@@ -72,7 +73,7 @@ test('each broken file is named with its fault, and the rest go on', async () =>
   const report = await cli.json(['import', dir, '--nodes', standalone.server.address]);
   expect(report).toMatchObject({ code: 1, imported: 4, broken: expect.arrayContaining(faults) });
   expect(JSON.stringify(report)).not.toContain('secret');
-  expect(await standalone.server.call('DBSIZE')).toBe(4);
+  expect(await dataKeys(standalone.server)).toHaveLength(4);
 });
 
 test('databases are kept apart, and a folder of the wrong level is refused', async () => {

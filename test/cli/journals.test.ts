@@ -1,4 +1,4 @@
-import { cpSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { appendFileSync, cpSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { startServer } from '../../scripts/cluster/index.js';
@@ -6,6 +6,7 @@ import { writeLetters } from '../../src/journal/format/dead-letters.js';
 import { nameFolder } from '../../src/journal/format/layout.js';
 import { listDeadLetters, listJournals } from '../../src/journal/survey.js';
 import { A, B, killMaster, newFolder, newRedis, readyCluster, useCluster, useServer } from '../support/clients.js';
+import { dataKeys } from '../support/own-keys.js';
 import { useCli } from './run-cli.js';
 
 const cli = useCli();
@@ -84,7 +85,7 @@ test('an outage is looked into beside the app, and replayed exactly once after t
   expect(await cli(replay)).toMatchObject({ code: 0, out: 'Nothing to replay.\n' });
   expect(await master.call('GET', `${A}count`)).toBe('500');
   expect(await master.call('TTL', `${A}\x1b[2J`)).toBeGreaterThan(500);
-  expect(await master.call('DBSIZE')).toBe(3);
+  expect(await dataKeys(master)).toHaveLength(3);
   expect(await listJournals(dir)).toEqual([]);
 });
 
@@ -122,7 +123,7 @@ test('another target takes a flag, and one name at a time', async () => {
   expect(await cli(replay)).toMatchObject({ code: 2, err: expect.stringContaining('--name') });
   expect(await other.call('DBSIZE')).toBe(0);
   expect((await cli([...replay, '--name', 'second'])).code).toBe(0);
-  expect(await other.call('KEYS', '*')).toEqual(['b']);
+  expect(await dataKeys(other)).toEqual(['b']);
 });
 
 test('a corrupt line and a newer format are problems, and the sound records are still replayed', async () => {
@@ -132,16 +133,66 @@ test('a corrupt line and a newer format are problems, and the sound records are 
   await leaveJournal((client) => client.set('later', '1'), { fallback: { name: 'new' } }, dir);
   for (const [name, text] of contentsOf(dir)) {
     const changed = name.startsWith('new')
-      ? text.replace('"format":1', '"format":2')
+      ? text.replace(/"format":\d/, '"format":9')
       : text.replace('damaged', 'dam4ged');
     writeFileSync(join(dir, name), changed, 'latin1');
   }
   for (const command of [['status'], ['replay', '--nodes', server.address]]) {
     const { code, problems } = await cli.json([...command, '--dir', dir]);
     expect(code).toBe(1);
-    expect(problems.join()).toMatch(/format 2.*1 corrupt line/);
+    expect(problems.join()).toMatch(/format 9.*1 corrupt line/);
   }
-  expect((await server.call('KEYS', '*')).sort()).toEqual(['a', 'c']);
+  expect(await dataKeys(server)).toEqual(['a', 'c']);
+
+  // The journal has gone, and its damage shows until someone clears it.
+  const status = ['status', '--dir', dir, '--name', 'old'];
+  const corrupt = join(nameFolder(dir, 'old/0'), 'corrupt');
+  expect(await cli(status)).toMatchObject({ code: 1, out: expect.stringContaining(corrupt) });
+  rmSync(corrupt, { recursive: true });
+  expect((await cli(status)).code).toBe(0);
+});
+
+test('discard moves the chosen writes of a dead journal to the dead letters, a transaction whole', async () => {
+  const { server } = standalone;
+  const dir = newFolder();
+  const discard = ['discard', '--dir', dir];
+  await leaveJournal(
+    async (client) => {
+      await client.set('bad', 1);
+      await client.multi().incr('partner').append('bad', 2).exec();
+      await Promise.all([client.incr('good'), client.incr('good')]);
+      expect(await cli([...discard, '--all'])).toMatchObject({
+        code: 1,
+        out: expect.stringContaining('Stop it first'),
+      });
+    },
+    {},
+    dir,
+  );
+  const before = contentsOf(dir);
+  expect((await cli(discard)).code).toBe(2);
+  expect(await cli.json([...discard, '--key', 'bda'])).toMatchObject({ code: 1, discarded: 0 });
+  const dry = await cli([...discard, '--key', 'bad', '--dry-run']);
+  expect(dry).toMatchObject({
+    code: 0,
+    out: expect.stringMatching(/SET "bad".*"partner".*Would move 2 pending writes/s),
+  });
+  expect(contentsOf(dir)).toEqual(before);
+
+  expect(await cli.json([...discard, '--key', 'bad', '--reason', 'a bug'])).toMatchObject({ code: 0, discarded: 2 });
+  const [id] = /\w+:\d+(?= {2}slot)/.exec((await cli(['inspect', '--dir', dir])).out);
+  expect(await cli.json([...discard, '--write', id])).toMatchObject({ code: 0, discarded: 1 });
+  const replay = ['replay', '--dir', dir, '--nodes', server.address];
+  expect((await cli(replay)).code).toBe(0);
+  expect(await server.call('MGET', 'bad', 'partner', 'good')).toEqual([null, null, '1']);
+  expect((await listDeadLetters(dir)).map(({ reason }) => reason).sort()).toEqual([
+    'a bug',
+    'a bug',
+    'discarded by an operator',
+  ]);
+
+  expect((await cli([...replay, '--retry-dead-letters'])).code).toBe(0);
+  expect(await server.call('MGET', 'bad', 'partner', 'good')).toEqual(['12', '1', '2']);
 });
 
 describe('dead letters', () => {
@@ -164,6 +215,9 @@ describe('dead letters', () => {
     expect(await cli.json([...retry(dir), '--key', 'another'])).toMatchObject({ code: 0, names: [] });
     expect(await cli.json(retry(dir))).toMatchObject({ code: 1, names: [{ retried: 2, discarded: 2 }] });
     expect(await listDeadLetters(dir)).toHaveLength(2);
+    const [file] = contentsOf(dir).find(([name]) => name.includes('dead-letters'));
+    appendFileSync(join(dir, file), 'a note by an operator\n');
+    expect((await cli(['status', '--dir', dir])).out).toContain(`${file} has 1 corrupt line`);
   });
 
   test('are neither lost nor doubled, wherever the retry is killed, or when several run at once', async () => {
@@ -206,7 +260,9 @@ describe('dead letters', () => {
       at: 1,
       operations: [{ name: 'set', key: 'k', args: ['old'], deadline: 2 }],
     };
-    await writeLetters(nameFolder(dir, 'app/0'), 'app/0', [server.address], [{ record, reason: 'lost' }]);
+    await writeLetters(nameFolder(dir, 'app/0'), { name: 'app/0', target: [server.address] }, [
+      { record, reason: 'lost' },
+    ]);
     await server.call('SET', 'k', 'new');
     expect(await cli.json(retry(dir))).toMatchObject({ code: 1, names: [{ retried: 0, notRetried: 1 }] });
     expect(await server.call('GET', 'k')).toBe('new');

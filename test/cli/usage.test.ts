@@ -14,7 +14,7 @@ const doctor = (nodes, env = {}, ...rest) => cli(['doctor', '--dir', newFolder()
 test('the help lists every command and the exit codes', async () => {
   const { code, out } = await cli(['--help']);
   expect(code).toBe(0);
-  for (const name of ['status', 'inspect', 'replay', 'doctor', 'check', 'import', 'export']) {
+  for (const name of ['status', 'inspect', 'replay', 'discard', 'doctor', 'check', 'import', 'export']) {
     expect(out).toMatch(new RegExp(`^  ${name} `, 'm'));
   }
   expect(out).toContain('Exit codes');

@@ -1,10 +1,11 @@
 import fs from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import { toError } from '../../errors.js';
+import { listDamage } from '../../journal/damage.js';
 import { exists, replaceFile } from '../../journal/disk.js';
 import { randomId } from '../../journal/format/layout.js';
 import { listenAsOwner } from '../../journal/ownership/listener.js';
-import { listDeadLetters, listJournals } from '../../journal/survey.js';
+import { deadLetters, listJournals } from '../../journal/survey.js';
 import { count, formatBytes } from '../output.js';
 import { type Finding, ok, orElse, problem, warning } from './finding.js';
 
@@ -48,7 +49,8 @@ async function examine(dir: string): Promise<Finding[]> {
   const orphans = (await listJournals(dir)).filter(
     ({ alive, writes, readable }) => !alive && (writes > 0 || !readable),
   );
-  const letters = await listDeadLetters(dir);
+  let letters = 0;
+  for await (const _letter of deadLetters(dir)) letters++;
   return orElse(
     [
       typeof passing === 'string' &&
@@ -75,10 +77,13 @@ async function examine(dir: string): Promise<Finding[]> {
           `${dir} holds ${count(orphans.length, 'journal')} with pending writes and no owner.`,
           'Start the app, or run redis-cluster-fallback replay.',
         ),
-      letters.length > 0 &&
+      ...(await listDamage(dir)).map(({ path, problem }) =>
+        warning('folder', `${path} ${problem}`, 'Run redis-cluster-fallback status.'),
+      ),
+      letters > 0 &&
         warning(
           'folder',
-          `${dir} holds ${count(letters.length, 'dead letter')}.`,
+          `${dir} holds ${count(letters, 'dead letter')}.`,
           'Run redis-cluster-fallback inspect --dead-letters.',
         ),
     ],

@@ -11,7 +11,14 @@ import { applyOperation } from '../../local/commands/table.js';
 import { Entry } from '../../local/entry.js';
 import { fromSnapshot } from '../../local/snapshot.js';
 import { CommandError, EXIT } from '../exit.js';
-import { addFolderOptions, type FolderOptions, homeOf, survey } from '../folder.js';
+import {
+  addFolderOptions,
+  chooseDamage,
+  chooseJournals,
+  chooseLetters,
+  type FolderOptions,
+  homeOf,
+} from '../folder.js';
 import { count, print, printJson } from '../output.js';
 import { pathOf, writeEntry } from './entry-file.js';
 
@@ -93,7 +100,7 @@ async function save(folder: string, { entry, at }: Written): Promise<void> {
 }
 
 async function exportFiles(options: ExportOptions): Promise<void> {
-  const { journals, letters } = await survey(options);
+  const journals = await chooseJournals(options);
   const leftOut: { key?: string; reason: string }[] = [];
   const lines: string[] = [];
   const leave = (reason: string, key?: Bytes): void => {
@@ -120,7 +127,10 @@ async function exportFiles(options: ExportOptions): Promise<void> {
     if (!readable) leave(`journal ${id}, which is in a newer format`);
     if (corruptLines > 0) leave(`${count(corruptLines, 'corrupt line')} of journal ${id}`);
   }
-  if (letters.length > 0) leave(count(letters.length, 'dead letter'));
+  let letters = 0;
+  for await (const _letter of chooseLetters(options)) letters++;
+  if (letters > 0) leave(count(letters, 'dead letter'));
+  for (const { path } of await chooseDamage(options)) leave(`what is damaged in ${path}`);
 
   process.exitCode = leftOut.length > 0 ? EXIT.problem : EXIT.fine;
   if (options.json) {

@@ -1,14 +1,21 @@
 import { type Command, Option } from 'commander';
 import { describeTarget } from '../../connection/settings.js';
-import { listNameFolders } from '../../journal/format/layout.js';
 import type { JournalSummary } from '../../journal/survey.js';
 import { addTargetOptions, readAccess, type TargetOptions } from '../access.js';
 import { CommandError, EXIT, type ExitCode } from '../exit.js';
-import { addFolderOptions, type FolderOptions, isChosen, requireFolder, survey } from '../folder.js';
+import {
+  addFolderOptions,
+  chooseDamage,
+  chooseJournals,
+  chooseLetters,
+  type FolderOptions,
+  isChosen,
+  requireOwnFolder,
+} from '../folder.js';
 import { count, print, printJson, wholeNumber } from '../output.js';
 import { createClient, findTarget, type Target, whenReady } from '../target.js';
 import { type Drained, type DrainOptions, drain } from './drain.js';
-import { type Choice, findRefusal, type Job, planJobs } from './plan.js';
+import { type Choice, chooseRetries, findRefusal, type Job, planJobs } from './plan.js';
 import { findRetriable, finishRetries, listUnfinishedRetries, requeue } from './retry.js';
 
 interface ReplayOptions extends FolderOptions, TargetOptions, DrainOptions, Choice {
@@ -34,15 +41,6 @@ async function addressesOf(target: Target): Promise<string[]> {
   return [...describeTarget({ ...target, standalone: target.kind === 'standalone' }), ...announced];
 }
 
-/** Adoption moves the journals into a folder of ours, which the app could not open if we were another user. */
-async function requireOwnFolder({ dir, dryRun }: ReplayOptions): Promise<void> {
-  await requireFolder(dir);
-  const folders = await Promise.all((await listNameFolders(dir)).map(requireFolder));
-  const foreign = folders.find(({ uid }) => uid !== (process.geteuid?.() ?? uid));
-  if (dryRun || !foreign) return;
-  throw new CommandError(EXIT.usage, `The journals belong to user ${foreign.uid}. Run replay as that user.`);
-}
-
 function addUp(outcome: Outcome, drained: Drained): void {
   outcome.replayed += drained.replayed;
   outcome.conflicts += drained.conflicts;
@@ -60,7 +58,7 @@ async function run(job: Job, target: Target, options: ReplayOptions): Promise<Ou
   if (options.dryRun) {
     outcome.retried = (await findRetriable(options.dir, name, letters)).length;
   } else {
-    if (writes > 0) addUp(outcome, await drain(target, home, options));
+    if (job.hasJournals) addUp(outcome, await drain(target, home, options));
     if (letters.length > 0 && outcome.remaining === 0) outcome.retried = await requeue(options.dir, name, letters);
     if (outcome.retried > 0) addUp(outcome, await drain(target, home, options));
   }
@@ -117,8 +115,9 @@ async function replay(options: ReplayOptions): Promise<void> {
   const retries = (await listUnfinishedRetries(options.dir)).filter(({ name }) => isChosen(name, options.name));
   if (!dryRun) for (const { parent } of retries) await finishRetries(parent);
 
-  const { journals, letters } = await survey(options);
-  const jobs = planJobs(journals, letters, addresses, options);
+  const journals = await chooseJournals(options);
+  const damage = await chooseDamage(options);
+  const jobs = planJobs(journals, await chooseRetries(chooseLetters(options), options), damage, addresses);
   const names = new Set(jobs.filter(({ home }) => home.kind === target.kind).map(({ home }) => home.name));
   if (options.allowOtherTarget && names.size > 1) {
     const message = `--allow-other-target would pour several names into one Redis. Pick one with --name: ${[...names].join('; ')}`;
@@ -131,7 +130,10 @@ async function replay(options: ReplayOptions): Promise<void> {
     if (!options.json) print(...describe(outcome, dryRun));
   }
 
-  const problems = findDamage(journals);
+  const problems = [
+    ...findDamage(journals),
+    ...(await chooseDamage(options)).map(({ path, problem }) => `${path} ${problem}`),
+  ];
   if (dryRun && retries.length > 0) problems.push('An interrupted retry of dead letters would be finished first.');
   const ownedWrites = journals.reduce((total, { alive, writes }) => total + (alive ? writes : 0), 0);
   process.exitCode = exitCodeFor(outcomes, problems, dryRun);

@@ -50,9 +50,10 @@ export async function drain(target: Target, home: Home, options: DrainOptions): 
     for (let movedAt = now(); pending.writes > 0 && now() - movedAt < timeout * 1000; ) {
       if (!options.json) progress.update(counters.replayed);
       await sleep(POLL_INTERVAL);
-      const before = counters.replayed;
+      const before = { ...counters, ...pending };
       ({ pending, counters } = client.stats());
-      if (counters.replayed > before) movedAt = now();
+      // The count of a large journal also falls while it is being read.
+      if (counters.replayed > before.replayed || pending.writes < before.writes) movedAt = now();
     }
   } finally {
     progress.clear();

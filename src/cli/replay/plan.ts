@@ -1,7 +1,8 @@
 import { toBytes } from '../../commands/bytes.js';
-import { keysOf } from '../../commands/operation.js';
+import type { Damage } from '../../journal/damage.js';
 import type { DeadLetter, JournalSummary } from '../../journal/survey.js';
 import { type Home, homeOf } from '../folder.js';
+import { matches } from '../operations.js';
 import type { Target } from '../target.js';
 
 /** What one name has to replay. A client adopts all the dead journals of its name, so they stand or fall together. */
@@ -9,6 +10,7 @@ export interface Job {
   /** As it is on disk, with the database of a standalone server. */
   name: string;
   home: Home;
+  hasJournals: boolean;
   writes: number;
   letters: DeadLetter[];
   /** The startup addresses of those of its journals that were written for something other than the target. */
@@ -24,19 +26,27 @@ function normalize(address: string): string {
   return address.toLowerCase().replace(/(?<=^|@)(localhost|::1):(?=\d+$)/, '127.0.0.1:');
 }
 
+export async function chooseRetries(letters: AsyncIterable<DeadLetter>, choice: Choice): Promise<DeadLetter[]> {
+  if (!choice.retryDeadLetters) return [];
+  const keys = choice.key === undefined ? undefined : [toBytes(choice.key)];
+  const chosen: DeadLetter[] = [];
+  for await (const letter of letters) {
+    if (letter.record.operations.some((operation) => matches(operation, keys, undefined))) chosen.push(letter);
+  }
+  return chosen;
+}
+
 /** `addresses` are the target's own: those that the user gave, and those that its nodes announce. */
 export function planJobs(
   journals: JournalSummary[],
-  letters: DeadLetter[],
+  retried: DeadLetter[],
+  damage: Damage[],
   addresses: string[],
-  choice: Choice,
 ): Job[] {
   const known = new Set(addresses.map(normalize));
-  const key = choice.key === undefined ? undefined : toBytes(choice.key);
-  const writesKey = ({ record }: DeadLetter): boolean =>
-    key === undefined || record.operations.some((operation) => keysOf(operation).includes(key));
-  const orphans = journals.filter(({ alive, writes }) => !alive && writes > 0);
-  const retried = choice.retryDeadLetters ? letters.filter(writesKey) : [];
+  // Adoption also finishes a discard that was interrupted, which may have left nothing pending.
+  const isDamaged = ({ path }: JournalSummary): boolean => damage.some((each) => each.path.startsWith(path));
+  const orphans = journals.filter((journal) => !journal.alive && (journal.writes > 0 || isDamaged(journal)));
   const names = new Set([...orphans, ...retried].flatMap(({ name }) => name ?? []));
 
   return [...names].map((name) => {
@@ -54,6 +64,7 @@ export function planJobs(
     return {
       name,
       home: homeOf(name, slots),
+      hasJournals: itsJournals.length > 0,
       writes: itsJournals.reduce((total, { writes }) => total + writes, 0),
       letters: itsLetters,
       strangers: strangers.length > 0 ? [...new Set(strangers.flatMap(({ target }) => target))] : undefined,
