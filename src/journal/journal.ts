@@ -146,6 +146,11 @@ export class Journal {
     return this.#reading;
   }
 
+  /** True while `onRecord` may have seen records that are not in the index. */
+  get isAdopting(): boolean {
+    return this.#adopter.hasUnread;
+  }
+
   isUnread(slot: number): boolean {
     return this.#reading !== undefined && this.#pending.unread.slots.has(slot);
   }

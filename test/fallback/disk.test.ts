@@ -1,12 +1,15 @@
 import { execFileSync } from 'node:child_process';
 import { readdirSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { describe, expect, it } from 'vitest';
+import { describe, expect, it, onTestFinished } from 'vitest';
 import { waitFor } from '../../scripts/cluster/index.js';
 import { slot } from '../../src/index.js';
+import { breakDisk } from '../journal/scene.js';
 import { startApp } from '../support/apps.js';
-import { A, B, newFolder, newRedis, untilState, useCluster, useServer } from '../support/clients.js';
+import { A, B, memoryLogger, newFolder, newRedis, untilState, useCluster, useServer } from '../support/clients.js';
 import { clusterBehindProxies, newProxy, redisBehindProxy } from '../support/networks.js';
+
+const failing = (text) => ({ status: 'failing', reasons: expect.arrayContaining([expect.stringContaining(text)]) });
 
 describe('the journal on a server', () => {
   const context = useServer();
@@ -30,12 +33,47 @@ describe('the journal on a server', () => {
     const client = newRedis(proxy, { fallback: { dir: join(blocker, 'journals') } });
     await expect(client.ready()).rejects.toMatchObject({ code: 'JOURNAL_IO' });
     expect(await client.set('k', 'v')).toBe('OK');
+    expect(client.health()).toMatchObject(failing('ENOTDIR'));
     proxy.refuse();
     await untilState(client, 'k', 'degraded');
     await expect(client.set('k', 'w')).rejects.toMatchObject({ code: 'JOURNAL_IO' });
     expect(await client.get('k')).toBe('v');
     rmSync(blocker);
     await waitFor(() => client.set('k', 'w'));
+    expect(client.health().status).toBe('degraded');
+  });
+
+  it.each(['EROFS', 'ENOSPC'])('shows %s in health() before any outage, and until it has passed', async (code) => {
+    const client = newRedis(context.server);
+    await client.ready();
+    const mend = breakDisk(code, 'write');
+    onTestFinished(mend);
+    await expect.poll(() => client.health(), { timeout: 20_000 }).toMatchObject(failing(code));
+    mend();
+    await waitFor(() => client.health().status === 'healthy');
+  });
+
+  it('tells a target that was never reached from this folder from one that is down', async () => {
+    const [proxy, other, dir] = [await newProxy(context.server), await newProxy(context.server), newFolder()];
+    const start = async (target) => {
+      const logger = memoryLogger();
+      const client = newRedis(target, { logger, fallback: { dir, name: 'app' } });
+      await client.ready();
+      return { client, errors: logger.lines.filter(({ level }) => level === 'error').map(({ message }) => message) };
+    };
+    proxy.refuse();
+    other.refuse();
+    const first = await start(proxy);
+    expect(first.errors).toEqual([expect.stringMatching(/never been reached.*wrong host or port/)]);
+    expect(first.client.health()).toMatchObject(failing('never been reached'));
+    await proxy.restore();
+    await waitFor(() => first.client.health().status === 'healthy');
+    await first.client.close();
+
+    proxy.refuse();
+    const second = await start(proxy);
+    expect([second.errors, second.client.health().status]).toEqual([[], 'degraded']);
+    expect((await start(other)).client.health()).toMatchObject(failing('never been reached'));
   });
 
   it('rejects a write that a full disk refuses, never shows it, and resumes with the disk', async () => {
@@ -58,8 +96,11 @@ describe('the journal on a server', () => {
     expect(incr.reason).toMatchObject({ code: 'JOURNAL_IO' });
     expect(read.value).toEqual(['before', '11']);
 
+    expect(await app.call('health')).toMatchObject(failing('EFBIG'));
+
     limitFiles('unlimited');
     expect(await app.call('incr', 'n')).toBe(12);
+    expect((await app.call('health')).status).toBe('degraded');
     await proxy.restore();
     await app.call('whenSynced');
     expect(await server.call('MGET', 'k', 'n')).toEqual(['before', '12']);
@@ -129,8 +170,10 @@ describe('a full journal', () => {
       appliedKeys: [`${B}k`],
       failedKeys: [`${A}k`],
     });
+    expect(client.health()).toMatchObject(failing('fallback.maxBytes'));
     await network.proxyOf(master).restore();
     await client.whenSynced();
+    expect(client.health().status).toBe('healthy');
     expect(await master.call('LLEN', `${A}list`)).toBe(accepted);
   });
 });

@@ -1,12 +1,26 @@
 import { cpSync, readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { describe, expect, it } from 'vitest';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { waitFor } from '../../scripts/cluster/index.js';
 import { slot } from '../../src/index.js';
+import { deferred } from '../../src/journal/scheduling.js';
+import { Origin } from '../../src/journal/store/origin.js';
+import { listJournals } from '../../src/journal/survey.js';
+import { createScene, set } from '../journal/scene.js';
 import { startApp } from '../support/apps.js';
-import { A, B, newCluster, newFolder, newRedis, record, useCluster, useServer } from '../support/clients.js';
-import { newProxy } from '../support/networks.js';
+import {
+  A,
+  B,
+  newCluster,
+  newFolder,
+  newRedis,
+  record,
+  untilState,
+  useCluster,
+  useServer,
+} from '../support/clients.js';
+import { clusterBehindProxies, newProxy } from '../support/networks.js';
 
 const pendingIn = async (app) => (await app.call('stats')).pending.writes;
 
@@ -52,6 +66,38 @@ describe('an app on a cluster', () => {
     await cluster.heal();
     await newCluster(cluster, { fallback: { dir } }).whenSynced();
     expect(await (await cluster.masterOf(slot(A))).call('GET', `${A}k`)).toBe('v');
+  });
+
+  it("takes a dead app's journal for a healthy master while another is down, and leaves one for that other", async () => {
+    const { cluster } = context;
+    const scene = createScene();
+    const { client, network } = await clusterBehindProxies(cluster, { fallback: { dir: scene.dir, name: 'test' } });
+    network.proxyOf(await cluster.masterOf(slot(A))).refuse();
+    await untilState(client, A, 'degraded');
+    const left = await scene.leave({ ...set(`${A}k`, 'v', slot(A)), at: Date.now() });
+    await scene.leave({ ...set(`${B}k`, 'v', slot(B)), at: Date.now() });
+    await waitFor(async () => (await (await cluster.masterOf(slot(B))).call('GET', `${B}k`)) === 'v');
+    expect((await listJournals(scene.dir)).filter(({ alive }) => !alive)).toMatchObject([{ id: left, writes: 1 }]);
+  });
+
+  it('serves slots with nothing pending while it reads a large journal, and the others in order with it', async () => {
+    const scene = createScene();
+    const incr = { slot: slot(A), at: Date.now(), operations: [{ name: 'incrby', key: `${A}n`, args: ['1'] }] };
+    await scene.leave(...Array(10_000).fill(incr));
+    const { load } = Origin.prototype;
+    const { promise: gate, finish } = deferred();
+    onTestFinished(finish);
+    vi.spyOn(Origin.prototype, 'load').mockImplementation(function (onRecord) {
+      return gate.then(() => load.call(this, onRecord));
+    });
+    const client = newCluster(context.cluster, { fallback: { dir: scene.dir, name: 'test' } });
+    const behind = client.incr(`${A}n`);
+    expect(await client.incr(`${B}n`)).toBe(1);
+    expect(client.stats().pending.writes).toBe(10_000);
+    finish();
+    expect(await behind).toBe(10_001);
+    await client.whenSynced();
+    expect(await client.get(`${A}n`)).toBe('10001');
   });
 
   it('replays a journal of format 1', async () => {

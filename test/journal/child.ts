@@ -89,6 +89,9 @@ const roles = {
       const request = `${count}:`.padEnd(200_000, 'x');
       await write(journal, request.slice(0, 40), request.slice(40));
     }
+    for (let round = 0; round < 50; round++) {
+      await Promise.all(Array.from({ length: 1000 }, (_, index) => write(journal, `key:${round}:${index}`)));
+    }
     say(used() - before);
   },
 };

@@ -145,12 +145,12 @@ test('a binary value of 64 MiB survives a reopening', async () => {
   expect(record.operations[0].args[0] === value).toBe(true);
 });
 
-test('the index keeps neither values nor the strings that keys were cut from', async () => {
+test('the heap keeps no value, no string that a key was cut from, and nothing for each record', async () => {
   expect(
     await createScene()
       .start('heap', { maxBytes: 2 ** 30 })
       .next(),
-  ).toBeLessThan(4 * 2 ** 20);
+  ).toBeLessThan(2 * 2 ** 20);
 });
 
 test('inherited connections stay on disk until a save that follows the take', async () => {

@@ -1,4 +1,5 @@
 import fs from 'node:fs';
+import net from 'node:net';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { isOwnerAlive } from '../../src/journal/ownership/listener.js';
 import { listJournals } from '../../src/journal/survey.js';
@@ -145,4 +146,21 @@ test('pending writes under another name are reported when nobody owns them, and 
   expect((await scene.open()).slots()).toEqual([]);
   expect(scene.problems.map(({ message }) => message)).toEqual([expect.stringContaining('another name, "other"')]);
   expect(await listJournals(scene.dir, 'other')).toMatchObject([{ id: other.id, writes: 1 }]);
+});
+
+test('a look asks only a few of many live owners, and finds those that die together in one go', async () => {
+  const scene = createScene();
+  const others = [];
+  for (let count = 0; count < 10; count++) others.push(await scene.open());
+  const journal = await scene.open();
+  const connect = vi.spyOn(net, 'connect');
+  await journal.adopt({ deadFor: 0 });
+  expect(connect).toHaveBeenCalledTimes(2);
+  for (const [index, other] of others.slice(5).entries()) {
+    await append(other, set('a', '', index));
+    await other.close();
+  }
+  const found = [];
+  for (let look = 0; look < 5; look++) found.push(await journal.adopt({ deadFor: 0 }));
+  expect(found.filter((slots) => slots.length > 0)).toEqual([[0, 1, 2, 3, 4]]);
 });

@@ -160,7 +160,7 @@ export class Backlog implements Sharer {
     turns.wrote(this, slot);
     journal.append(draft, (error) => {
       if (error) this.#rejected(draft);
-      else lifetimes.note(draft);
+      else lifetimes.note(draft, journal.id);
       done(error);
     });
     if (clients.size > 1 && journal.pending(slot) === 1) for (const twin of this.#twins()) twin.reconcile([slot]);
@@ -260,6 +260,7 @@ export class Backlog implements Sharer {
   drop(records: JournalRecord[]): void {
     const { slot, origin, seq } = records.at(-1) as JournalRecord;
     this.journal?.drop(slot, origin, seq);
+    if (this.pending(slot) === 0 && !this.journal?.isAdopting) this.lifetimes.forget(slot);
     // Only the client that replayed them knows what Redis made of them.
     for (const twin of this.#twins()) {
       for (const key of records.flatMap(keysIn)) if (!this.hasKey(key)) twin.onStale(key);

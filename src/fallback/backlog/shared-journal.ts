@@ -82,7 +82,7 @@ export class SharedJournal<Client extends Sharer> {
         for (const client of this.clients) client.onFault();
       },
       onNewest: (record) => times.adopt(record),
-      onRecord: (record) => lifetimes.note(times.onOurClock(record)),
+      onRecord: (record) => lifetimes.note(times.onOurClock(record), record.origin),
       isExpired: (record, index) => lifetimes.deadlineOf(times.onOurClock(record), index) < now(),
       onAdopted: (slots) => {
         this.fences?.inherit();

@@ -54,8 +54,7 @@ export class Receipts {
   #pool: Pool | undefined;
 
   /** A receipt for a write of a journal's process. It gets its number when the write is sent. */
-  create(source: { id: string } | string, slot: number): Receipt {
-    const journal = typeof source === 'string' ? { id: source } : source;
+  create(journal: { id: string }, slot: number): Receipt {
     this.#pool ??= this.#join(journal);
     const { slots } = this.#pool;
     if (!slots.has(slot)) slots.set(slot, { mark: sentMark(journal.id, slot), free: [], holders: [] });

@@ -1,0 +1,44 @@
+import { expect, test } from 'vitest';
+import { now } from '../../src/clock.js';
+import { AdoptedTimes } from '../../src/fallback/backlog/adopted-times.js';
+import { Room } from '../../src/fallback/backlog/room.js';
+import { append, createScene, drain, set } from '../journal/scene.js';
+
+const NONE = Number.POSITIVE_INFINITY;
+
+test('there is no room once the writes that wait for the disk fill their share of the heap', async () => {
+  const journal = await createScene().open();
+  const room = new Room(2 ** 30, { heap: 2 ** 22, index: NONE });
+  const writes = [];
+  while (!room.shortage(journal, 10_000) && writes.length < 1000)
+    writes.push(append(journal, set('k', 'x'.repeat(10_000))));
+  expect(room.shortage(journal, 10)?.what).toContain('heap');
+  expect(writes.length).toBeLessThan(400);
+  await Promise.all(writes);
+  expect(room.shortage(journal, 10_000)).toBeUndefined();
+});
+
+test('there is no room once the index fills its share of the container, until a replay', async () => {
+  const journal = await createScene().open();
+  const room = new Room(2 ** 30, { heap: NONE, index: 300_000 });
+  await append(journal, ...Array.from({ length: 5000 }, (_, index) => set(`key:${index}`, '')));
+  expect(room.shortage(journal, 10)?.what).toContain('container');
+  await drain(journal);
+  await journal.sweep();
+  expect(room.shortage(journal, 10)).toBeUndefined();
+});
+
+test('a journal from before the clock was set back is adopted as older than now, with its lifetimes whole', async () => {
+  const scene = createScene();
+  const ahead = now() + 3_600_000;
+  await scene.leave(
+    { ...set('a', 'v', 1, { deadline: ahead + 500 }), at: ahead },
+    { ...set('b', 'v'), at: ahead + 70 },
+  );
+  const times = new AdoptedTimes();
+  const journal = await scene.open({ onNewest: (record) => times.adopt(record) });
+  const [first, second] = (await drain(journal)).map((record) => times.onOurClock(record));
+  expect(second.at).toBeLessThanOrEqual(now());
+  expect(second.at - first.at).toBeCloseTo(70);
+  expect(first.operations[0].deadline - first.at).toBeCloseTo(500);
+});
