@@ -53,8 +53,7 @@ const MAX_SEGMENT_BYTES = 16 * 1024 * 1024;
 export class Journal {
   readonly id = randomId();
   readonly #options: JournalOptions;
-  /** The folder of the journal's name. */
-  readonly parent: string;
+  readonly #parent: string;
   readonly #segmentBytes: number;
   readonly #home: Home;
   readonly #own: Origin;
@@ -84,9 +83,9 @@ export class Journal {
     const report = (error: Error) => this.#report(error);
     const surroundings = { parent: nameFolder(resolve(dir), name), report };
     this.#options = options;
-    this.parent = surroundings.parent;
+    this.#parent = surroundings.parent;
     this.#segmentBytes = segmentBytes;
-    this.#home = new Home(this.parent, this.id, header);
+    this.#home = new Home(this.#parent, this.id, header);
     this.#own = new Origin(this.id, this.#home.path, header, surroundings);
     this.#pending = new Pending(this.#own);
     this.#origins = this.#pending.origins;
@@ -231,7 +230,7 @@ export class Journal {
 
   /** Durably keeps records that will not be replayed, and returns the file's path. */
   deadLetter(letters: Letter[]): Promise<string> {
-    const write = () => writeLetters(this.parent, this.#options, letters);
+    const write = () => writeLetters(this.#parent, this.#options, letters);
     return this.#attempt('keep discarded writes', () => this.#letterWrites.run(write));
   }
 
@@ -373,7 +372,7 @@ export class Journal {
   }
 
   #noteUnreadable(cause: unknown): Error | undefined {
-    const error = cause === undefined ? undefined : ioError('adopt a journal', this.parent, cause);
+    const error = cause === undefined ? undefined : ioError('adopt a journal', this.#parent, cause);
     if (error === this.#unreadable) return error;
     this.#unreadable = error;
     this.#options.onFault?.();

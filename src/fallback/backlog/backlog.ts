@@ -1,15 +1,17 @@
+import { resolve } from 'node:path';
 import { now, wallClockShift } from '../../clock.js';
 import type { Bytes } from '../../commands/bytes.js';
 import { keysOf } from '../../commands/operation.js';
 import { describeTarget } from '../../connection/settings.js';
 import { FallbackError, toError } from '../../errors.js';
+import { nameFolder } from '../../journal/format/layout.js';
 import type { Draft, JournalRecord } from '../../journal/format/record.js';
 import type { Journal } from '../../journal/journal.js';
 import type { KeyHistory } from '../../journal/store/key-history.js';
-import { applyOperation } from '../../local/commands/table.js';
-import { Entry } from '../../local/entry.js';
+import type { Entry } from '../../local/entry.js';
 import type { Memory } from '../../local/memory.js';
 import type { Topology } from '../../routing/topology/topology.js';
+import { redo } from '../serving/outline.js';
 import type { FallbackSettings } from '../settings.js';
 import { FirstContact } from './first-contact.js';
 import type { Lifetimes } from './lifetimes.js';
@@ -41,16 +43,14 @@ export class Backlog implements Sharer {
   failedAppends = 0;
   /** How far the system's time had been moved at the last `stamp`. */
   shift = 0;
+  readonly contact: FirstContact;
   readonly reconcile: (slots: number[]) => void;
-  /** A twin has changed the key's pending writes. */
-  onStale: (key: Bytes) => void = (key) => this.#memory.forget(key);
 
   readonly #settings: FallbackSettings;
   readonly #topology: Topology;
   readonly #memory: Memory;
   readonly #shared: SharedJournal<Backlog>;
   readonly #room: Room;
-  #contact: FirstContact | undefined;
   /** The size of the last write that found no room, until one like it would. */
   #refusedBytes: number | undefined;
 
@@ -61,6 +61,8 @@ export class Backlog implements Sharer {
     this.#memory = memory;
     this.reconcile = reconcile;
     this.#room = new Room(settings.maxBytes);
+    const folder = nameFolder(resolve(settings.dir), settings.name);
+    this.contact = new FirstContact(folder, describeTarget(topology.settings), topology);
     this.#shared = journals.join(this, settings);
   }
 
@@ -71,14 +73,12 @@ export class Backlog implements Sharer {
   /** Never rejects: without a journal the healthy slots still work. */
   async open(): Promise<void> {
     const topology = this.#topology;
-    const target = describeTarget(topology.settings);
     try {
-      const journal = await this.#shared.open(this.#settings, target);
-      const contact = await FirstContact.watch(journal.parent, target, topology);
+      const journal = await this.#shared.open(this.#settings, describeTarget(topology.settings));
+      await this.contact.load();
       this.journal = journal;
       this.failure = undefined;
-      this.#contact = contact;
-      this.#shared.fences?.add(topology, () => contact.review());
+      this.#shared.fences?.add(topology, () => this.contact.review());
       this.onAdopted(journal.slots());
     } catch (error) {
       this.failure = toError(error);
@@ -89,7 +89,7 @@ export class Backlog implements Sharer {
   /** Called about once a second. */
   async keepUp(resyncing: boolean): Promise<void> {
     if (!this.journal) await this.open();
-    this.#contact?.review();
+    this.contact.review();
     this.#reviewRoom();
     await this.#shared.keepUp(resyncing);
   }
@@ -176,11 +176,13 @@ export class Backlog implements Sharer {
     for (const key of keysIn(draft)) {
       const entry = this.#memory.peek(key);
       if (entry?.generation === this.generation && this.hasKey(key)) current.set(key, entry);
-      else this.onStale(key);
+      else this.#memory.forget(key);
     }
-    const entryOf = (key: Bytes): Entry => current.get(key) ?? new Entry(key);
     for (const operation of draft.operations) {
-      if (keysOf(operation).some((key) => current.has(key))) applyOperation(operation, draft.at, entryOf);
+      for (const key of new Set(keysOf(operation))) {
+        const entry = current.get(key);
+        if (entry) redo(entry, operation, draft.at);
+      }
     }
     for (const entry of current.values()) this.#memory.put(entry);
   }
@@ -188,7 +190,7 @@ export class Backlog implements Sharer {
   #rejected(draft: Draft): void {
     for (const client of this.#shared.clients) client.failedAppends++;
     for (const twin of this.#twins()) {
-      for (const key of keysIn(draft)) twin.onStale(key);
+      for (const key of keysIn(draft)) twin.#memory.forget(key);
       twin.reconcile([draft.slot]);
     }
   }
@@ -231,15 +233,6 @@ export class Backlog implements Sharer {
     return this.journal?.withHistory(key, lend) ?? use(NO_HISTORY);
   }
 
-  /** All of the key's records at once. A long history needs `withHistory`. */
-  readKey(key: Bytes): Promise<JournalRecord[]> {
-    return this.withHistory(key, async ({ chunks }) => {
-      const all: JournalRecord[] = [];
-      for await (const records of chunks()) all.push(...records);
-      return all;
-    });
-  }
-
   /** Whether this client is the one to replay the slot's next batch. If so, it calls `endReplay` afterwards. */
   beginReplay(slot: number): boolean {
     return !this.journal?.isUnread(slot) && this.#shared.turns.beginReplay(this, slot);
@@ -263,7 +256,7 @@ export class Backlog implements Sharer {
     if (this.pending(slot) === 0 && !this.journal?.isAdopting) this.lifetimes.forget(slot);
     // Only the client that replayed them knows what Redis made of them.
     for (const twin of this.#twins()) {
-      for (const key of records.flatMap(keysIn)) if (!this.hasKey(key)) twin.onStale(key);
+      for (const key of records.flatMap(keysIn)) if (!this.hasKey(key)) twin.#memory.forget(key);
     }
   }
 
@@ -276,6 +269,6 @@ export class Backlog implements Sharer {
   async close(): Promise<void> {
     const shared = this.#shared;
     shared.fences?.remove(this.#topology);
-    await Promise.all([shared.leave(this), this.#contact?.saved]);
+    await Promise.all([shared.leave(this), this.contact.saved]);
   }
 }

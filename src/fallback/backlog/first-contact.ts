@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import fs from 'node:fs';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { FallbackError } from '../../errors.js';
 import { exists, FILE_MODE } from '../../journal/disk.js';
 import type { Topology } from '../../routing/topology/topology.js';
@@ -13,32 +13,39 @@ export class FirstContact {
   saved: Promise<void> = Promise.resolve();
   readonly #topology: Topology;
   readonly #target: string[];
-  readonly #folder: string;
   readonly #path: string;
   #reached = false;
+  /** Undefined until the folder is open. */
+  #isOnDisk: boolean | undefined;
 
-  private constructor(folder: string, target: string[], topology: Topology) {
+  /** `folder` is that of the client's name. */
+  constructor(folder: string, target: string[], topology: Topology) {
     const hash = createHash('sha256').update(target.toSorted().join()).digest('hex').slice(0, 16);
-    this.#folder = folder;
     this.#path = join(folder, `reached-${hash}`);
     this.#target = target;
     this.#topology = topology;
+    topology.on('health', () => this.review());
+    topology.on('refreshed', () => this.review());
+    topology.on('server', () => {
+      this.#reached = true;
+      this.review();
+    });
   }
 
-  static async watch(folder: string, target: string[], topology: Topology): Promise<FirstContact> {
-    const contact = new FirstContact(folder, target, topology);
-    contact.#reached = await exists(contact.#path).catch(() => false);
-    topology.on('health', () => contact.review());
-    topology.on('refreshed', () => contact.review());
-    return contact;
+  async load(): Promise<void> {
+    this.#isOnDisk = await exists(this.#path).catch(() => false);
+    this.review();
   }
 
   review(): void {
-    if (this.#reached) return;
+    if (this.#isOnDisk) return;
     const { nodes, fences, problems, shards, settings, failure } = this.#topology;
     const hasMap = !settings.standalone && shards.length > 0;
-    if (hasMap || fences.open.length > 0 || [...nodes.values()].some((node) => node.connected && node.usable)) {
-      this.#reached = true;
+    this.#reached ||=
+      hasMap || fences.open.length > 0 || [...nodes.values()].some((node) => node.connected && node.usable);
+    if (this.#isOnDisk === undefined) return;
+    if (this.#reached) {
+      this.#isOnDisk = true;
       problems.clear(PROBLEM);
       // Without the file, the worst that follows is one error too many at the next start in an outage.
       this.saved = fs.promises.writeFile(this.#path, '', { mode: FILE_MODE }).catch(() => {});
@@ -51,7 +58,7 @@ export class FirstContact {
       return;
     }
     const message =
-      `${this.#target.join(', ')} has never been reached from ${this.#folder} (${cause.message}). Writes are ` +
+      `${this.#target.join(', ')} has never been reached from ${dirname(this.#path)} (${cause.message}). Writes are ` +
       'acknowledged and kept there, and will not arrive unless it answers. Likely causes: a wrong host or port, TLS ' +
       'on one side only, a firewall, or a server that has not started yet.';
     problems.raise(PROBLEM, new FallbackError('SLOT_UNAVAILABLE', message, { cause }));
