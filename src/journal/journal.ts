@@ -6,7 +6,7 @@ import { closedError, ioError, isMissing } from './disk.js';
 import { type Letter, writeLetters } from './format/dead-letters.js';
 import { nameFolder, ownerHere, randomId } from './format/layout.js';
 import type { Connection, Draft, JournalRecord } from './format/record.js';
-import { lastRecord, Outline, skimSegments } from './format/skim.js';
+import { Estimate, lastRecord, skimOrigin } from './format/skim.js';
 import { Adopter } from './ownership/adoption.js';
 import type { AdoptionTerms } from './ownership/dead-journals.js';
 import { Home } from './ownership/home.js';
@@ -330,7 +330,7 @@ export class Journal {
         this.#inherited.add(origins);
         const size = origins.flatMap(({ segments }) => segments).reduce((total, { size }) => total + size, 0);
         if (size > MAX_BYTES_READ_AT_OPEN) {
-          for (const { id, segments, drops } of origins) await skimSegments(this.#pending.unread, id, segments, drops);
+          for (const origin of origins) await skimOrigin(this.#pending.unread, origin);
           this.#reading = reading;
           resolve();
         }
@@ -341,7 +341,7 @@ export class Journal {
       const endReading = (): void => {
         if (!this.#reading) return;
         const slots = this.slots();
-        this.#pending.unread = new Outline();
+        this.#pending.unread = new Estimate();
         this.#reading = undefined;
         if (!this.#closing) this.#options.onAdopted?.(slots);
         finish();

@@ -2,8 +2,10 @@ import fs from 'node:fs';
 import net from 'node:net';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { isOwnerAlive } from '../../src/journal/ownership/listener.js';
+import { deferred } from '../../src/journal/scheduling.js';
+import { Origin } from '../../src/journal/store/origin.js';
 import { listJournals } from '../../src/journal/survey.js';
-import { append, createScene, drain, keysIn, set } from './scene.js';
+import { append, createScene, diskError, drain, keysIn, set } from './scene.js';
 
 test('a paused owner keeps its journal however often it is probed, and a killed one loses it', async () => {
   const scene = createScene('deep/'.repeat(30));
@@ -163,4 +165,46 @@ test('a look asks only a few of many live owners, and finds those that die toget
   const found = [];
   for (let look = 0; look < 5; look++) found.push(await journal.adopt({ deadFor: 0 }));
   expect(found.filter((slots) => slots.length > 0)).toEqual([[0, 1, 2, 3, 4]]);
+});
+
+test.each(['current', 'old', 'missing'])(
+  'with its summary %s, a large journal shows its slots before it is read',
+  async (state) => {
+    const scene = createScene();
+    const first = await scene.open({ maxBytes: 2 ** 24, durability: 'write' });
+    const fill = async (slot) => {
+      for (let count = 0; count < 6; count++) await append(first, set('k', 'x'.repeat(200_000), slot));
+    };
+    await fill(1);
+    await fill(2);
+    const [path] = scene.paths(/summary/);
+    const old = fs.readFileSync(path);
+    await fill(3);
+    await append(first, set('last', '', 4));
+    await drain(first, 2);
+    await first.close();
+    if (state === 'old') fs.writeFileSync(path, old);
+    if (state === 'missing') fs.rmSync(path);
+
+    const { promise: gate, finish } = deferred();
+    const { load } = Origin.prototype;
+    vi.spyOn(Origin.prototype, 'load').mockImplementation(function (onRecord) {
+      return gate.then(() => load.call(this, onRecord));
+    });
+    const journal = await scene.openUnread();
+    const seen = [journal.slots(), journal.stats().writes, journal.isUnread(1), journal.isUnread(2)];
+    finish();
+    await journal.whenRead();
+    expect(seen).toEqual([[1, 3, 4], 13, true, false]);
+    expect([journal.stats().writes, journal.isUnread(1)]).toEqual([13, false]);
+  },
+);
+
+test('a large journal that cannot be read holds up no slot, is a fault, and is read by the next look', async () => {
+  const scene = createScene();
+  await scene.leave(set('k', 'x'.repeat(2 ** 21)));
+  vi.spyOn(Origin.prototype, 'load').mockRejectedValueOnce(diskError('EIO'));
+  const journal = await scene.open();
+  expect([journal.slots(), journal.fault?.code]).toEqual([[], 'JOURNAL_IO']);
+  expect([await journal.adopt({ deadFor: 0 }), journal.fault]).toEqual([[1], undefined]);
 });

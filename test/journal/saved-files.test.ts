@@ -4,7 +4,7 @@ import { expect, test } from 'vitest';
 import { listDamage } from '../../src/journal/damage.js';
 import { describeFamily } from '../../src/journal/format/layout.js';
 import { readChunks } from '../../src/journal/format/lines.js';
-import { outlineFamily } from '../../src/journal/format/skim.js';
+import { skimFamily } from '../../src/journal/format/skim.js';
 import { listDeadLetters, listJournals, removeDeadLetters } from '../../src/journal/survey.js';
 import { append, createScene, drain, keysIn, set } from './scene.js';
 
@@ -51,7 +51,7 @@ test.each(Object.keys(SAVES))('files saved with %s read as the originals did', a
   for (const path of scene.paths(/jsonl$/)) edit(path, SAVES[name]);
   expect([await listJournals(scene.dir), await listDeadLetters(scene.dir)]).toEqual([journals, letters]);
   expect(await listDamage(scene.dir)).toEqual([]);
-  expect([...(await outlineFamily(await describeFamily(journals[0].path))).slots]).toEqual([[1, 3]]);
+  expect([...(await skimFamily(await describeFamily(journals[0].path))).slots]).toEqual([[1, 3]]);
 
   const journal = await scene.open();
   expect(journal.takeInheritedConnections()).toHaveLength(1);

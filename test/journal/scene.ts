@@ -79,7 +79,7 @@ export function createScene(subfolder = 'journals') {
       .filter((path) => pattern.test(path))
       .sort();
 
-  async function open(options = {}) {
+  async function openUnread(options = {}) {
     const journal = await Journal.open({
       dir,
       name: 'test',
@@ -94,6 +94,11 @@ export function createScene(subfolder = 'journals') {
       ...options,
     });
     endings.push(() => journal.close());
+    return journal;
+  }
+
+  async function open(options = {}) {
+    const journal = await openUnread(options);
     await journal.whenRead();
     return journal;
   }
@@ -133,5 +138,5 @@ export function createScene(subfolder = 'journals') {
   const segments = () => paths(/segment-\d+\.jsonl$/);
   const diskBytes = () => segments().reduce((total, path) => total + fs.statSync(path).size, 0);
   const text = () => segments().reduce((all, path) => all + fs.readFileSync(path, 'utf8'), '');
-  return { root, dir, problems, open, start, leave, paths, segments, diskBytes, text };
+  return { root, dir, problems, open, openUnread, start, leave, paths, segments, diskBytes, text };
 }

@@ -12,6 +12,7 @@ import { openText } from './text.js';
 export const HEADER_FILE = 'journal.jsonl';
 export const DROPS_FILE = 'drops.jsonl';
 export const CONNECTIONS_FILE = 'connections.jsonl';
+export const SUMMARY_FILE = 'summary.jsonl';
 export const DISCARDING_FILE = 'discarding.jsonl';
 export const DEAD_LETTERS_FOLDER = 'dead-letters';
 export const CORRUPT_FOLDER = 'corrupt';

@@ -2,17 +2,24 @@ import { readAt } from '../disk.js';
 import { Drops } from './drops.js';
 import type { JournalFolder } from './layout.js';
 import { NEWLINE } from './line.js';
-import { MAX_LINE_BYTES, readChunks, splitLines } from './lines.js';
+import { type Chunk, MAX_LINE_BYTES, readChunks, splitLines } from './lines.js';
 import { decodeRecord, type JournalRecord } from './record.js';
 import { closeSegmentFiles, openSegmentFiles } from './scan.js';
+import { readSummary } from './summary.js';
 import type { OpenFile } from './text.js';
 
-/** What a journal holds, as far as the start of each line tells. It may count too much, and never too little. */
-export class Outline {
+/** What a journal holds, as far as can be told without reading it. It may count too much, and never too little. */
+export class Estimate {
   /** How many records each slot has. */
   readonly slots = new Map<number, number>();
   writes = 0;
   bytes = 0;
+
+  add(slot: number, writes: number, bytes: number): void {
+    this.slots.set(slot, (this.slots.get(slot) ?? 0) + writes);
+    this.writes += writes;
+    this.bytes += bytes;
+  }
 }
 
 const SKIM_BYTES = 1024 * 1024;
@@ -20,15 +27,9 @@ const BEFORE_SLOT = ',"slot":';
 const COLON = 58;
 const COMMA = 44;
 
-/** Adds one origin's segments to the outline. It checks and parses nothing, which makes it far faster than a scan. */
-export async function skimSegments(outline: Outline, origin: string, files: OpenFile[], drops: Drops): Promise<void> {
+/** Visits the records of a segment by the start of their lines, which is far faster than checking and parsing them. */
+async function skimSegment(origin: string, file: OpenFile, visit: (slot: number, seq: number, bytes: number) => void) {
   const seqOffset = `{"crc":"00000000","type":"record","origin":"${origin}","seq":`.length;
-  const note = (slot: number, seq: number, bytes: number): void => {
-    if (drops.covers(slot, seq)) return;
-    outline.slots.set(slot, (outline.slots.get(slot) ?? 0) + 1);
-    outline.writes++;
-    outline.bytes += bytes;
-  };
   let at = 0;
   /** Reads the number between the colon before `start` and the next comma. NaN if there is none. */
   const numberAt = (bytes: Buffer, start: number): number => {
@@ -38,37 +39,61 @@ export async function skimSegments(outline: Outline, origin: string, files: Open
     }
     return bytes[at] === COMMA ? number : Number.NaN;
   };
-  for (const file of files) {
-    for await (const chunk of readChunks(file, SKIM_BYTES)) {
-      const { bytes } = chunk;
-      for (let start = 0; !chunk.damage && start < bytes.length; ) {
-        const newline = bytes.indexOf(NEWLINE, start);
-        const end = newline < 0 ? bytes.length : newline;
-        const seq = newline < 0 ? Number.NaN : numberAt(bytes, start + seqOffset);
-        const slot = numberAt(bytes, at + BEFORE_SLOT.length);
-        if (seq >= 0 && slot >= 0) {
-          note(slot, seq, end + 1 - start);
-        } else {
-          for (const line of splitLines({ ...chunk, bytes: bytes.subarray(start, end) })) {
-            const record = decodeRecord(line.fields);
-            if (record) note(record.slot, record.seq, line.bytes.length + 1);
-          }
+  const skimChunk = (chunk: Chunk): void => {
+    const { bytes } = chunk;
+    for (let start = 0; start < bytes.length; ) {
+      const newline = bytes.indexOf(NEWLINE, start);
+      const end = newline < 0 ? bytes.length : newline;
+      const seq = numberAt(bytes, start + seqOffset);
+      const slot = numberAt(bytes, at + BEFORE_SLOT.length);
+      if (seq >= 0 && slot >= 0 && at < newline) {
+        visit(slot, seq, end + 1 - start);
+      } else {
+        for (const line of splitLines({ ...chunk, bytes: bytes.subarray(start, end) })) {
+          const record = decodeRecord(line.fields);
+          if (record) visit(record.slot, record.seq, line.bytes.length + 1);
         }
-        start = end + 1;
       }
+      start = end + 1;
     }
+  };
+  for await (const chunk of readChunks(file, SKIM_BYTES)) if (!chunk.damage) skimChunk(chunk);
+}
+
+export interface OpenOrigin {
+  id: string;
+  folder: string;
+  /** Oldest first. */
+  segments: OpenFile[];
+  drops: Drops;
+}
+
+/** Adds what the origin's summary lists, and what its segments have gained since. */
+export async function skimOrigin(estimate: Estimate, { id, folder, segments, drops }: OpenOrigin): Promise<void> {
+  const { through, bytes, slots } = await readSummary(folder);
+  const bytesEach = bytes / slots.reduce((total, [, , count]) => total + count, 0);
+  for (const [slot, lastSeq, count] of slots) {
+    if (lastSeq > drops.droppedThrough(slot)) estimate.add(slot, count, Math.round(count * bytesEach));
+  }
+  let reachedSummary = false;
+  for (const segment of segments.toReversed()) {
+    await skimSegment(id, segment, (slot, seq, length) => {
+      if (seq <= through) reachedSummary = true;
+      else if (!drops.covers(slot, seq)) estimate.add(slot, 1, length);
+    });
+    if (reachedSummary) return;
   }
 }
 
-export async function outlineFamily(family: JournalFolder[]): Promise<Outline> {
-  const outline = new Outline();
+export async function skimFamily(family: JournalFolder[]): Promise<Estimate> {
+  const estimate = new Estimate();
   for (const { id, path } of family) {
     const drops = new Drops(path);
     await drops.load();
     const files = await openSegmentFiles(path);
-    await skimSegments(outline, id, files, drops).finally(() => closeSegmentFiles(files));
+    await skimOrigin(estimate, { id, folder: path, segments: files, drops }).finally(() => closeSegmentFiles(files));
   }
-  return outline;
+  return estimate;
 }
 
 /** The last sound record of an origin's segments, read from their end. */

@@ -12,7 +12,7 @@ import {
   STAGING_PREFIX,
 } from '../format/layout.js';
 import { FORMAT } from '../format/line.js';
-import { outlineFamily } from '../format/skim.js';
+import { skimFamily } from '../format/skim.js';
 import { isOwnerAlive } from './listener.js';
 
 /** A folder being built has no listener for its first moments, so only an old one is known to be abandoned. */
@@ -78,7 +78,7 @@ export class DeadJournals {
         const format = newestFormat(family);
         if (format > FORMAT) throw newerFormatError(path, format);
         if (await isOwnerAlive(path, family.at(-1)?.header?.owner)) continue;
-        if (wants) death.slots ??= [...(await outlineFamily(family)).slots.keys()];
+        if (wants) death.slots ??= [...(await skimFamily(family)).slots.keys()];
         if (!wants || wants(death.slots ?? [])) found.push({ path, family });
       } catch (cause) {
         this.#report(path, ioError('examine the journal', path, cause));

@@ -20,6 +20,7 @@ import { type Body, lineLength, NEWLINE } from '../format/line.js';
 import { joinLines, type Line, readLines } from '../format/lines.js';
 import { type Connection, type Draft, firstValueDeadline, type JournalRecord } from '../format/record.js';
 import { scanSegment, scanSegments } from '../format/scan.js';
+import { type Summary, writeSummary } from '../format/summary.js';
 import { Serial } from '../scheduling.js';
 import type { Reading } from './reading.js';
 import { RecordIndex } from './record-index.js';
@@ -132,6 +133,14 @@ export class Origin {
     const { slot, before, body } = this.unwritten.pop() as Unwritten;
     this.index.removeLast(slot, before);
     this.bytes -= lineLength(body);
+  }
+
+  /** Never rejects: without a summary, a successor only starts more slowly. */
+  async saveSummary(): Promise<void> {
+    const { index, folder, bytes } = this;
+    const slots: Summary['slots'] = [...index.slots].map(([slot, { last, count }]) => [slot, index.seq(last), count]);
+    const through = slots.reduce((newest, [, lastSeq]) => Math.max(newest, lastSeq), 0);
+    await writeSummary(folder, { through, bytes, slots }).catch(() => {});
   }
 
   /** Where the record of a pending row is. */

@@ -1,5 +1,5 @@
 import type { Bytes } from '../../commands/bytes.js';
-import { Outline } from '../format/skim.js';
+import { Estimate } from '../format/skim.js';
 import type { Origin } from './origin.js';
 import { NO_ROW } from './rows.js';
 
@@ -20,7 +20,7 @@ export class Pending {
   /** In backlog order, ours last. */
   readonly origins: Origin[];
   /** What adoptees hold that is not in the index yet. It counts as pending, but its keys are not known. */
-  unread = new Outline();
+  unread = new Estimate();
 
   constructor(own: Origin) {
     this.origins = [own];

@@ -5,6 +5,9 @@ import { finishAll } from '../scheduling.js';
 import type { Origin, Unwritten } from '../store/origin.js';
 import { Segment } from '../store/segment.js';
 
+/** A smaller journal is skimmed whole in no time. */
+const SUMMARY_FROM_BYTES = 1024 * 1024;
+
 /** Puts groups of records at the end of our own journal: a whole group, or none of it. One call at a time. */
 export class Appender {
   readonly #origin: Origin;
@@ -36,6 +39,7 @@ export class Appender {
         this.#active = await Segment.create(segmentPath(this.#origin.folder, ++this.#lastNumber));
         this.#active.sealed = false;
         this.#origin.segments.push(this.#active);
+        if (this.#origin.bytes > SUMMARY_FROM_BYTES) await this.#origin.saveSummary();
       }
       const segment = this.#active;
       await segment.writing.run(() => this.#writeTo(segment, group, sync));

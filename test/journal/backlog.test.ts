@@ -2,7 +2,7 @@ import { expect, test } from 'vitest';
 import { now } from '../../src/clock.js';
 import { AdoptedTimes } from '../../src/fallback/backlog/adopted-times.js';
 import { Room } from '../../src/fallback/backlog/room.js';
-import { append, createScene, drain, set } from '../journal/scene.js';
+import { append, createScene, drain, set } from './scene.js';
 
 const NONE = Number.POSITIVE_INFINITY;
 
