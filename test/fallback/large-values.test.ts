@@ -1,11 +1,13 @@
+import fc from 'fast-check';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { waitFor } from '../../scripts/cluster/index.js';
 import { Backlog } from '../../src/fallback/backlog/backlog.js';
 import { slot } from '../../src/index.js';
-import { A, killMaster, readyCluster, untilState, useCluster, useServer } from '../support/clients.js';
+import { A, killMaster, newRedis, readyCluster, untilState, useCluster, useServer } from '../support/clients.js';
 import { clusterBehindProxies, redisBehindProxy } from '../support/networks.js';
 
 const strict = { fallback: { unknownKeys: 'reject', durability: 'write' } };
+const SEED = 1;
 const UNKNOWN = { code: 'KEY_UNKNOWN' };
 const numbered = (count, each = (index) => [`m${index}`]) => Array.from({ length: count }, (_, i) => each(i)).flat();
 
@@ -13,6 +15,57 @@ function countReadings() {
   const readings = vi.spyOn(Backlog.prototype, 'withHistory');
   onTestFinished(() => readings.mockRestore());
   return readings;
+}
+
+const member = fc.nat(60).map((index) => `m${index}`);
+const small = fc.integer({ min: -5, max: 60 });
+const call = (name, ...args) => fc.tuple(fc.constant(name), ...args);
+const CALLS = {
+  set: {
+    writes: [call('sadd', member, member), call('srem', member)],
+    reads: [call('sismember', member), call('scard')],
+  },
+  hash: {
+    writes: [call('hset', member, small), call('hdel', member, member)],
+    reads: [call('hincrby', member, small), call('hmget', member, member), call('hlen'), call('hgetall')],
+  },
+  zset: {
+    writes: [call('zadd', small, member), call('zrem', member), call('zremrangebyscore', fc.constant(58), small)],
+    reads: [call('zincrby', small, member), call('zscore', member), call('zcard'), call('zrange', small, small)],
+  },
+  list: {
+    writes: [call('ltrim', fc.nat(1), fc.constant(-1)), call('lrem', fc.nat(1), member), call('lpush', member)],
+    reads: [call('llen'), call('lindex', small), call('lrange', small, small)],
+  },
+  string: {
+    writes: [call('setrange', fc.nat(9000), member)],
+    reads: [call('append', member), call('strlen'), call('get')],
+  },
+};
+
+async function fill(node, prefix) {
+  await node.call('SADD', `${prefix}set`, ...numbered(50));
+  await node.call('HSET', `${prefix}hash`, ...numbered(50, (index) => [`m${index}`, index]));
+  await node.call('ZADD', `${prefix}zset`, ...numbered(50, (index) => [index, `m${index}`]));
+  await node.call('RPUSH', `${prefix}list`, ...numbered(300));
+  await node.call('SET', `${prefix}string`, 'x'.repeat(8000));
+}
+
+/** Makes the same random calls on the client and on a real server, and compares every reply that is no estimate. */
+async function compareWith(real, client, prefix, seed) {
+  const steps = Object.entries(CALLS).flatMap(([type, { writes, reads }]) =>
+    [...writes, ...reads, call('exists'), call('type')].map((each) =>
+      each.map((words) => ({ type, words, compared: !writes.includes(each) })),
+    ),
+  );
+  for (const { type, words, compared } of fc.sample(fc.oneof(...steps), { seed, numRuns: 400 })) {
+    const [name, ...args] = words;
+    const [ours, theirs] = await Promise.all([
+      client[name](prefix + type, ...args),
+      real[name](`real:${prefix}${type}`, ...args),
+    ]);
+    if (compared) expect(ours, words.join(' ')).toEqual(theirs);
+  }
 }
 
 describe('with a live replica', () => {
@@ -84,6 +137,14 @@ describe('with a live replica', () => {
     await expect(client.smembers(set)).rejects.toMatchObject(UNKNOWN);
     expect((await client.withOptions({ unknownKeys: 'miss' }).smembers(set)).sort()).toEqual(['m8', 'new', 'newer']);
     expect([await client.sismember(set, 'm11'), await client.scard(set)]).toEqual([1, 30_001]);
+  });
+
+  it('random calls on large bases give what Redis gives', async () => {
+    const options = { ...strict, limits: { baseValueBytes: 100 } };
+    const { client } = await cutOffMaster(options, (master) =>
+      Promise.all([fill(master, A), fill(master, `real:${A}`)]),
+    );
+    await compareWith(context.cluster.connect(), client, A, SEED);
   });
 
   it('any read is answered there, unless its keys have pending writes', async () => {
@@ -175,6 +236,15 @@ describe('a value that has outgrown memory', () => {
     );
     expect(readings).not.toHaveBeenCalled();
     expect(replies.every((reply, index) => reply === 1 || replies.indexOf(reply) === index)).toBe(true);
+  });
+
+  it('gives what Redis gives to random calls', async () => {
+    const { server } = context;
+    const { client, cut } = await redisBehindProxy(server, { ...strict, memory: { maxBytes: 6000 } });
+    await cut();
+    await client.del(Object.keys(CALLS));
+    await Promise.all([fill(client, ''), fill(server, 'real:')]);
+    await compareWith(newRedis(server, { fallback: false }), client, '', SEED);
   });
 
   it('still reads back whole, also when others have pushed it out', async () => {

@@ -5,6 +5,7 @@ import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { waitFor } from '../../../scripts/cluster/index.js';
 import { newFolder, untilState, useServer } from '../../support/clients.js';
 import { callsOf, newProxy, redisBehindProxy } from '../../support/networks.js';
+import { dataKeys } from '../../support/own-keys.js';
 
 const context = useServer();
 const strict = { fallback: { unknownKeys: 'reject' } };
@@ -108,7 +109,8 @@ describe('what is remembered while healthy', () => {
     await server.call('SET', 'k', 'v');
     const before = await callsOf(server, 'pttl');
     for (let read = 0; read < 100; read++) await client.get('k');
-    expect((await callsOf(server, 'pttl')) - before).toBeLessThanOrEqual(2);
+    // One more if the TTL falls due for a refresh, and those of the client's check of its rights at the start.
+    expect((await callsOf(server, 'pttl')) - before).toBeLessThanOrEqual(5);
   });
 
   it('does not bring back a key that someone deleted', async () => {
@@ -236,7 +238,7 @@ describe('in an outage', () => {
     for (let index = 0; index < 20; index++) await client.set(`k${index}`, 'x'.repeat(50_000), 'PX', 200);
     await waitFor(() => client.stats().memory.bytes < 50_000 && client.stats().pending.bytes < 50_000);
     await mend();
-    expect(await server.call('DBSIZE')).toBe(0);
+    expect(await dataKeys(server)).toEqual([]);
   });
 
   it('lets the event loop turn under a caller that only reads, so that the slot can recover', async () => {
