@@ -145,6 +145,12 @@ export class Router implements Sender, Resender {
       this.#send(node, request, this.#loose);
       return;
     }
+    if (this.#tiers.diverted[0] !== 0 && request.scope.fallback && !this.#topology.faultOf(0)) {
+      // It waits out a short break with the first slot, or is refused there.
+      request.slot = 0;
+      this.route(request);
+      return;
+    }
     const cause = this.#topology.outageOf(0) as Error;
     const advice = `${request.title} needs Redis, and no master is reachable.`;
     request.fail(this.#topology.faultOf(0) ?? unavailableError(this.#topology, 0, cause, advice));
