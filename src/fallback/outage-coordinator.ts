@@ -98,6 +98,7 @@ export class OutageCoordinator implements SlotListener {
     this.#attached = true;
     this.states.reconcileAll();
     this.#rights.run();
+    this.backlog.contact.review();
   }
 
   #reconcile(slots: number[]): void {

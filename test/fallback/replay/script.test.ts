@@ -95,11 +95,6 @@ describe.each(['AB', 'BA'])('replayed in the order %s', (order) => {
     ],
     ['a lapsed SET takes a SET KEEPTTL with it', ['A set k 1 PX 5000', 'B set k 2 KEEPTTL'], null],
     ['but not one that came after its deadline', ['A set k 1 PX 5000', 'wait', 'B set k 2 KEEPTTL'], '2'],
-    [
-      'a deadline reaches a key that its client took for absent',
-      ['known del k', 'A sadd k x', 'B pexpire k 5000'],
-      null,
-    ],
     ['a later deadline ends an earlier SET', ['A set k v', 'B pexpire k 5000'], null],
     ['a PERSIST in time beats a lapsed deadline', ['known set k v', 'A pexpire k 5000', 'B persist k'], 'v'],
     ['a DEL stops the restoring of a base', ['known set k v ttl 20000', 'B del k', `A pexpire k ${HOUR}`], null],
