@@ -3,12 +3,13 @@ import { isReplyError, type Reply, replyError } from '../../commands/reply.js';
 import { has } from '../../commands/server.js';
 import { keysIn, specOf } from '../../commands/table.js';
 import { quote } from '../../errors.js';
-import { type Context, checkArity, execute, localCommand, UnknownKey } from '../../local/commands/table.js';
+import { type Context, checkArity, localCommand, UnknownKey } from '../../local/commands/table.js';
 import type { Entry } from '../../local/entry.js';
 import { Guesses } from '../../local/scripts/guesses.js';
 import type { Environment } from '../../local/scripts/interpreter.js';
 import { ScriptRefused } from '../../local/scripts/machine.js';
 import type { ScriptValue } from '../../local/scripts/values.js';
+import { executeOnOutlines } from '../serving/outline.js';
 import { formatDouble, toScriptValue } from './replies.js';
 
 /** What a script's `redis.call` reaches: the local commands, on the keys that it declared. */
@@ -71,12 +72,12 @@ export class ScriptCommands implements Environment {
     const first = operations.length;
     let reply: Reply;
     try {
-      reply = execute(command, args, this.#strict);
+      reply = executeOnOutlines(command, args, this.#strict);
     } catch (thrown) {
       if (!(thrown instanceof UnknownKey) || this.#context.strict) throw thrown;
       for (const entry of entries)
         if (!entry.whole || entry.key === thrown.key) guesses.note(entry, name, args, command.write);
-      reply = execute(command, args, this.#context);
+      reply = executeOnOutlines(command, args, this.#context);
     }
     for (const operation of operations.slice(first)) {
       guesses.after(this.#context.entry(operation.key), operation, assumptions?.get(operation.key));

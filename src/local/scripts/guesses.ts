@@ -97,7 +97,8 @@ export class Guesses {
 
   /** Called for each key of a command, before it runs. */
   reach(entry: Entry): void {
-    if (!this.#atFirst.has(entry.key) && !this.#written.has(entry.key)) this.#atFirst.set(entry.key, beliefsOf(entry));
+    if (!this.#atFirst.has(entry.key) && !this.#written.has(entry.key))
+      this.#atFirst.set(entry.key, beliefsOf(entry.ifEvicted ?? entry));
   }
 
   wasAbsent(key: Bytes): boolean {

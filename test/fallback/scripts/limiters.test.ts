@@ -9,8 +9,17 @@ import { RedisStore } from 'rate-limit-redis';
 import { RateLimiterRedis, RateLimiterRes } from 'rate-limiter-flexible';
 import Limiter from 'ratelimiter';
 import { describe, expect, it, onTestFinished } from 'vitest';
+import { startCluster } from '../../../scripts/cluster/index.js';
 import { slot } from '../../../src/index.js';
-import { newRedis, record, untilState, useCluster, useServer } from '../../support/clients.js';
+import {
+  killMaster,
+  newRedis,
+  readyCluster,
+  record,
+  untilState,
+  useCluster,
+  useServer,
+} from '../../support/clients.js';
 import { MASTERS_ONLY } from '../../support/healthy.js';
 import { clusterBehindProxies, newProxy, redisBehindProxy } from '../../support/networks.js';
 
@@ -141,6 +150,22 @@ describe.each(LIMITERS)('$name', ({ key, start, count = (hits) => ['GET', `${hit
     await client.whenSynced({ timeout: 20_000 });
     await expectCount(standalone.server, 3, 2);
   });
+});
+
+it('takes the count from a replica when the master is killed', async () => {
+  const cluster = await startCluster({ masters: 1, replicas: 1, nodeTimeout: 60_000 });
+  onTestFinished(() => cluster.stop());
+  const [{ key, start }] = LIMITERS;
+  const master = await cluster.masterOf(slot(key));
+  await master.call('SET', key, '2', 'PX', `${HOUR}`);
+  await master.call('WAIT', '1', '20000');
+  const client = await readyCluster(cluster);
+  await killMaster(cluster, client, key);
+  const lua = view(client);
+  lua.defineCommand('peek', { numberOfKeys: 1, readOnly: true, lua: `return redis.call('get', KEYS[1])` });
+  expect(await lua.peek(key)).toBe('2');
+  expect(await repeat(4, await start(lua, 5, HOUR))).toEqual([true, true, true, false]);
+  expect(await lua.peek(key)).toBe('6');
 });
 
 it('charges no window that ended in the outage to the next', async () => {

@@ -158,6 +158,29 @@ describe('a write that rested on a guess', () => {
     },
   );
 
+  it('is one too when only a part of the hash was known', async () => {
+    const { client, lua, server, cut, mend } = await connect();
+    await server.call('HSET', 'k', 'n', '17');
+    await client.hget('k', 'n');
+    await cut();
+    await lua.eval(`if #redis.call('hgetall', KEYS[1]) == 0 then redis.call('hset', KEYS[1], 'n', 1) end`, 1, 'k');
+    await mend();
+    expect(await server.call('HGET', 'k', 'n')).toBe('17');
+  });
+
+  it('stays one when memory has let the key go', async () => {
+    const { client, lua, server, cut, mend } = await connect({ memory: { maxBytes: 65_536 } });
+    await server.call('SET', 'k', '17');
+    await cut();
+    for (const sum of ['1', '2']) {
+      await lua.eval(set(`(${get} or 0) + 1`), 1, 'k');
+      await Promise.all(Array.from({ length: 20 }, (_, index) => client.set(`filler${index}`, 'x'.repeat(8000))));
+      expect(await client.get('k')).toBe(sum);
+    }
+    await mend();
+    expect(await server.call('GET', 'k')).toBe('17');
+  });
+
   it('does not overwrite another key either, while writes that rested on nothing apply', async () => {
     const { lua, server, cut, mend } = await connect();
     await server.call('MSET', 'done', '1', 'state', 'shipped', 'hits', '5', 'last', 'old');
@@ -200,6 +223,19 @@ describe('the keys that a script touched while healthy', () => {
     expect(await Promise.all(reads)).toEqual(['é', { a: '1' }, '1.5', null]);
     expect(await client.ttl('string')).toBeGreaterThan(60);
     for (const key of ['large', 'other']) expect((await failureOf(client.get(key))).code).toBe('KEY_UNKNOWN');
+  });
+
+  it.each([{ track: true }, { serveReads: true }])('are up to date with %o', async (memory) => {
+    const { client, lua, cut } = await connect({ memory });
+    await client.set('n', '10');
+    await client.get('n');
+    for (const count of [11, 12]) {
+      expect(await Promise.all([lua.eval(INCR, 1, 'n'), client.get('n')])).toEqual([count, `${count}`]);
+    }
+    await lua.eval(INCR, 1, 'n');
+    await client.ping();
+    await cut();
+    expect(await lua.eval(INCR, 1, 'n')).toBe(14);
   });
 
   it('cost one read for the calls of a turn, and never hide a later write', async () => {
