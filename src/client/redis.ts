@@ -43,7 +43,7 @@ export class Redis<Mapping extends ReplyMapping = 'legacy'> extends BaseRedis<Ma
   }
 
   /** As in ioredis, `'subscriber'` under RESP2 only. Other commands work all the same. */
-  override get mode(): 'normal' | 'subscriber' {
+  override get mode(): 'normal' | 'subscriber' | 'monitor' {
     const lifecycle = lifecycleOf(this);
     return lifecycle.subscribed && lifecycle.raw.context.protocol === 2 ? 'subscriber' : 'normal';
   }

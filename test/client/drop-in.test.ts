@@ -380,14 +380,29 @@ describe('Redis', () => {
   });
 
   it('monitors on a connection of its own', async () => {
-    const client = connectServer();
-    await client.ready();
+    // Before 6.2, ioredis throws if the server is sent anything while MONITOR begins.
+    const client = connectServer({ fallback: false });
+    await client.ping();
     const monitor = await client.monitor();
     onTestFinished(() => monitor.disconnect());
     const seen = [];
     monitor.on('monitor', (_, args) => seen.push(args.join(' ')));
     await client.echo('hello');
     expect(await waitFor(() => seen.find((line) => line.startsWith('echo')))).toBe('echo hello');
+  });
+
+  it('waits out a short break with a command for every master, and keeps later writes behind a flush', async () => {
+    const proxy = await proxyTo(standalone.server);
+    const client = connectServer({}, proxy);
+    await client.set('flushed', 1);
+    proxy.refuse();
+    await untilState(client, 'k', 'degraded');
+    const calls = Promise.all([client.flushdb(), client.set('kept', 1)]);
+    await proxy.restore();
+    expect([await calls, await client.mget('flushed', 'kept')]).toEqual([
+      ['OK', 'OK'],
+      [null, '1'],
+    ]);
   });
 
   it('is in subscriber mode while it has subscriptions under RESP2', async () => {
@@ -430,7 +445,8 @@ describe("ioredis's tracing channels", () => {
     await client.multi().del(B).exec();
     await new Promise(setImmediate);
     for (const channel of channels) channel.unsubscribe(handlers);
-    return messages;
+    // The client may be opening a connection for its own use.
+    return messages.filter(({ command }) => !/^(hello|auth|select|client)$/.test(command));
   }
 
   it('carry what ioredis would publish', async () => {

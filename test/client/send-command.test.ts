@@ -24,7 +24,7 @@ async function connectServer(options = {}) {
 /** The calls that a spy saw, less the handshakes that ioredis's own connections make. */
 function seenBy(spy) {
   const lines = spy.mock.calls.map(([{ name, args }]) => [name, ...args].join(' '));
-  return lines.filter((line) => !/^(hello|client|info|cluster) ?/i.test(line));
+  return lines.filter((line) => !/^(hello|client|info|cluster|ping) ?/i.test(line));
 }
 
 describe.each([
@@ -95,7 +95,8 @@ it('no Command is made while nothing is wrapped', async () => {
   vi.spyOn(Ioredis.prototype, 'sendCommand').mockRestore();
   const made = vi.spyOn(Command.prototype, 'stringifyArguments');
   await Promise.all([client.get('k'), client.multi().incr('n').exec()]);
-  expect(made).not.toHaveBeenCalled();
+  // Those of a handshake, which may be under way, do not count.
+  expect(made.mock.contexts.filter(({ name }) => /^(get|multi|incr|exec)$/.test(name))).toEqual([]);
 });
 
 it.each([connectCluster, connectServer])("takes the caller's own Command and Pipeline", async (connect) => {

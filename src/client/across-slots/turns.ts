@@ -19,18 +19,32 @@ function holdsEarlierCall({ router, topology }: Dispatcher, { order }: Request):
   return false;
 }
 
-/**
- * A command for every master passes the lanes by, so it waits here until they have sent the calls made before it.
- * The later calls of `holder` wait with it.
- */
-export async function inTurn(run: Run, dispatcher: Dispatcher, request: Request, holder?: Holder): Promise<Reply> {
-  if (!holdsEarlierCall(dispatcher, request)) return run(dispatcher, request);
+async function runWhenFree(
+  waits: () => boolean,
+  run: Run,
+  dispatcher: Dispatcher,
+  request: Request,
+  holder?: Holder,
+): Promise<Reply> {
+  if (!waits()) return run(dispatcher, request);
   holder?.hold();
   try {
-    while (!request.settled && holdsEarlierCall(dispatcher, request)) await sleep(1);
+    for (let pause = 1; !request.settled && waits(); pause = Math.min(pause + 1, 10)) await sleep(pause);
     // It may have timed out meanwhile, and a rejected write must never be applied.
     return request.settled ? null : run(dispatcher, request);
   } finally {
     holder?.resume(dispatcher);
   }
+}
+
+/** A command for every master passes the lanes by, so it waits here until they have sent the calls made before it. */
+export function inTurn(run: Run, dispatcher: Dispatcher, request: Request): Promise<Reply> {
+  return runWhenFree(() => holdsEarlierCall(dispatcher, request), run, dispatcher, request);
+}
+
+/** For one that has no local answer: it also waits out a short break. The later calls of `holder` wait with it. */
+export function inTurnOnRedis(run: Run, dispatcher: Dispatcher, request: Request, holder?: Holder): Promise<Reply> {
+  const waits = (): boolean =>
+    holdsEarlierCall(dispatcher, request) || (request.scope.fallback && dispatcher.inShortBreak);
+  return runWhenFree(waits, run, dispatcher, request, holder);
 }

@@ -2,14 +2,15 @@ import { type Bytes, toBytes } from '../../commands/bytes.js';
 import type { Request } from '../../commands/request.js';
 import { slotOf } from '../../commands/slot.js';
 import { type CommandSpec, keysIn, prefixedIndexes } from '../../commands/table.js';
-import { transformArguments } from '../../connection/dialing/ioredis-internals.js';
+import { spellLargeInteger, transformArguments } from '../../connection/dialing/ioredis-internals.js';
 
 /** The slot of a request whose keys lie in more than one. */
 export const SEVERAL_SLOTS = -2;
 
 /** As ioredis writes an argument that is not a string. */
 function stringify(arg: unknown): Bytes {
-  if (typeof arg === 'number') return Number.isInteger(arg) && !Number.isSafeInteger(arg) ? `${BigInt(arg)}` : `${arg}`;
+  if (typeof arg === 'number')
+    return Number.isInteger(arg) && !Number.isSafeInteger(arg) ? spellLargeInteger(arg) : `${arg}`;
   if (arg === null || arg === undefined) return '';
   return toBytes(Buffer.isBuffer(arg) ? arg : String(arg));
 }

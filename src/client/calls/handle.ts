@@ -139,7 +139,8 @@ export class Handle implements Grouping {
     if (this.#held?.push(request)) return;
     request.stamp();
     const { spec, parts } = request;
-    if (parts) this.watches.guard(request, request.key === undefined ? -1 : dispatcher.topology.slotOf(request.key));
+    if (parts)
+      this.watches.guard(request, request.key === undefined ? -1 : dispatcher.topology.slotOf(request.key), dispatcher);
     const refusal =
       (this.binding && this.#bind(dispatcher, request)) ??
       (parts &&

@@ -181,8 +181,12 @@ export class Pipeline implements Entrance {
   /** Sends each call through the client's `sendCommand`, marked as ioredis marks it. */
   #sendCommands(grouping: Grouping, fill: (index: number, result: Result) => void): void {
     let inTransaction = false;
+    let slot = -1;
     for (const [index, request] of this.#requests.entries()) {
       const { name } = request.spec;
+      // Tracers name the node of a transaction's keys for its MULTI and EXEC too.
+      if (name === 'multi') slot = this.#requests[index + 1]?.slot ?? -1;
+      if (name === 'multi' || name === 'exec') request.slot = slot;
       const command = Object.assign(toCommand(this[HANDLE], request, grouping), {
         inTransaction,
         pipelineIndex: index,

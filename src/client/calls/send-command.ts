@@ -8,6 +8,7 @@ import { type Bytes, isAscii, toBuffer } from '../../commands/bytes.js';
 import type { Request } from '../../commands/request.js';
 import { specOf } from '../../commands/table.js';
 import { CLUSTER_SEND, SERVER_SEND } from '../../connection/dialing/ioredis-internals.js';
+import { queueMicrotask } from '../../timers.js';
 import type { Handle } from './handle.js';
 import type { Grouping } from './transactions.js';
 
@@ -51,12 +52,14 @@ function toRequest(handle: Handle, command: Command, origin: Origin | undefined)
   const shaper = origin?.grouping.queued ? origin.request.shaper : undefined;
   const request = handle.rebuild(specOf(command.name), command.args, shaper ?? raw, origin?.request.script);
   if (shaper) command.transformReply = (reply) => reply;
-  request.resolve = (reply) => {
-    // ioredis 5 has no such method.
-    command.setReplyContext?.(raw.context);
-    command.resolve(reply);
-  };
-  request.reject = (error) => command.reject(error);
+  // Never straight away: a tracer wraps `resolve` and `reject` only once `sendCommand` has returned.
+  request.resolve = (reply) =>
+    queueMicrotask(() => {
+      // ioredis 5 has no such method.
+      command.setReplyContext?.(raw.context);
+      command.resolve(reply);
+    });
+  request.reject = (error) => queueMicrotask(() => command.reject(error));
   return request;
 }
 

@@ -8,7 +8,7 @@ import type { Dispatcher } from '../../fallback/dispatcher.js';
 import { SUBSCRIPTION_COMMANDS } from '../../routing/pubsub/subscriptions.js';
 import { leastOverMasters, onEveryMaster, runScriptCommand, sumOverMasters } from '../across-slots/every-master.js';
 import { listKeys, scanKeys } from '../across-slots/key-listing.js';
-import { type Holder, inTurn } from '../across-slots/turns.js';
+import { type Holder, inTurn, inTurnOnRedis } from '../across-slots/turns.js';
 import { authenticate } from '../credentials.js';
 import type { Lifecycle } from '../lifecycle.js';
 import type { Watches } from './watches.js';
@@ -53,9 +53,9 @@ function forSubcommands(names: string[], special: Special): Special {
 
 /** On a dedicated handle, WAIT is about that connection's own writes. */
 const wait: Special = (dispatcher, request, handle) =>
-  handle.dedicated ? undefined : inTurn(leastOverMasters, dispatcher, request);
+  handle.dedicated ? undefined : inTurnOnRedis(leastOverMasters, dispatcher, request);
 
-const flush: Special = (dispatcher, request, handle) => inTurn(onEveryMaster, dispatcher, request, handle);
+const broadcast: Special = (dispatcher, request, handle) => inTurnOnRedis(onEveryMaster, dispatcher, request, handle);
 
 const ACROSS_DATABASES = new Set(['flushall', 'swapdb', 'move', 'copy']);
 
@@ -90,13 +90,13 @@ function acrossDatabases(special?: Special): Special {
 const SPECIALS: Record<string, Special> = {
   keys: (dispatcher, request) => inTurn(listKeys, dispatcher, request),
   scan: (dispatcher, request) => inTurn(scanKeys, dispatcher, request),
-  dbsize: (dispatcher, request) => inTurn(sumOverMasters, dispatcher, request),
-  flushall: acrossDatabases(flush),
-  flushdb: flush,
+  dbsize: (dispatcher, request) => inTurnOnRedis(sumOverMasters, dispatcher, request),
+  flushall: acrossDatabases(broadcast),
+  flushdb: broadcast,
   swapdb: acrossDatabases(),
   move: acrossDatabases(),
   copy: acrossDatabases(),
-  function: forSubcommands(['load', 'delete', 'flush', 'restore'], onEveryMaster),
+  function: forSubcommands(['load', 'delete', 'flush', 'restore'], broadcast),
   script: (dispatcher, request, { lifecycle }) => runScriptCommand(dispatcher, request, lifecycle.scripts),
   wait,
   waitaof: wait,

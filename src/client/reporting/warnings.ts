@@ -18,7 +18,7 @@ export function warnOfFullCoverage({ topology, fallback }: Dispatcher, reporter:
 
 /** For a dispatcher that has closed. A script may never run again, so this is the last chance to say it. */
 export function warnOfPendingWrites({ fallback }: Dispatcher, settings: DispatcherSettings, reporter: Reporter): void {
-  const writes = fallback?.backlog.journal?.stats().writes ?? 0;
+  const writes = fallback?.backlog.leftBehind ?? 0;
   if (writes === 0) return;
   const command = replayCommand(settings);
   reporter.warn(

@@ -61,6 +61,11 @@ export function transformArguments(label: string, args: unknown[]): unknown[] {
   return transform === undefined || label in Object.prototype ? args : transform(args);
 }
 
+/** Versions differ on whether 1e21 is sent with its exponent, and a key must not change with the client. */
+export function spellLargeInteger(value: number): string {
+  return new Command('', [value]).args[0] as string;
+}
+
 export function hasReplyTransformer(label: string, name: string): boolean {
   const { reply } = command._transformer;
   return reply[name] !== undefined || (label !== name && reply[label] !== undefined);
