@@ -32,7 +32,7 @@ test('import writes strings bare and other data as exact JSON, and skips what ha
   const values = await Promise.all(['user:1', 'cart:1', 'visits', '使用者', 'token'].map((key) => redis.get(key)));
   expect(values).toEqual(['Zoë said "hi"', CART, '9223372036854775806', 'true', null]);
   expect(await redis.ttl('user:1')).toBe(-1);
-  expect(Math.abs((await redis.expiretime('cart:1')) - 3_750_000_000)).toBeLessThan(5);
+  expect(Math.abs((await redis.ttl('cart:1')) + Date.now() / 1000 - 3_750_000_000)).toBeLessThan(5);
 
   await redis.set('visits', 'newer');
   expect(await cli.json([...command, '--keep-existing'])).toMatchObject({ imported: 0, kept: 4 });

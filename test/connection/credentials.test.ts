@@ -44,7 +44,7 @@ describe('in a cluster', () => {
     await client.mget(A, B);
     const uses = {
       pool: () => client.blpop(A, 0.01),
-      subscriber: () => client.ssubscribe(B),
+      subscriber: () => client.subscribe('news'),
       nodes: () => Promise.all(client.nodes().map((node) => node.ping())),
       monitor: async () => (await client.nodes()[0].monitor()).disconnect(),
     };

@@ -27,6 +27,7 @@ import {
   proxyTo,
   spareTag,
 } from '../support/healthy.js';
+import { hasFeature } from '../support/server.js';
 
 /** Takes a key through an ASK and a MOVED. The client must not refresh its map on a timer. */
 async function expectRedirectsFollowed(cluster, client) {
@@ -160,7 +161,7 @@ describe('TLS', () => {
   it('verifies nodes that announce addresses against the host name that was given', async () => {
     const client = await patientCluster(at('localhost'), trusting());
     await expectRedirectsFollowed(context.cluster, client);
-    expect([await client.blpop(C, 0.01), await client.ssubscribe(C)]).toEqual([null, 1]);
+    expect([await client.blpop(C, 0.01), await client.subscribe(C)]).toEqual([null, 1]);
     await client.eachNode('all', (_, connection) => connection.ping());
   });
 
@@ -240,7 +241,9 @@ describe('addresses', () => {
     ['a null host in the map and an empty one in redirects', 'unknown-endpoint'],
     ['"?" for a host name that is not set', 'hostname'],
   ])('may be %s', async (_, type) => {
-    await configure(context.cluster.nodes, 'cluster-preferred-endpoint-type', type);
+    // Before Redis 7 a node always announces its address.
+    if (await hasFeature(context.cluster.nodes[0], 'redis70'))
+      await configure(context.cluster.nodes, 'cluster-preferred-endpoint-type', type);
     const client = await patientCluster(context.cluster, { slotsRefreshInterval: 0 });
     await expectRedirectsFollowed(context.cluster, client);
     expect(client.stats().nodes).toHaveLength(3);

@@ -115,6 +115,26 @@ describe('finding the master', () => {
     expect(await master.call('GET', 'k')).toBe('mapped');
   });
 
+  it('uses TLS for the sentinels and for the master, each with its own options', async () => {
+    const master = await startServer({ tls: true });
+    const config = { 'sentinel monitor': `main ${master.host} ${master.port} 9` };
+    const sentinel = await startServer({ tls: true, flags: ['--sentinel'], config });
+    onTestFinished(() => Promise.all([master.stop(), sentinel.stop()]));
+    const [tls, sentinelTLS] = [master, sentinel].map(({ ca }) => ({ ca, servername: 'localhost' }));
+    const options = {
+      name: 'main',
+      sentinels: [at(sentinel)],
+      tls,
+      sentinelTLS,
+      enableTLSForSentinelMode: true,
+      fallback: { timeout: 5000 },
+    };
+    expect(await portOf(newRedis({}, options))).toBe(master.port);
+    for (const mistake of [{ sentinelTLS: undefined }, { enableTLSForSentinelMode: false }]) {
+      await expect(newRedis({}, { ...options, ...mistake }).ready()).rejects.toThrow('expects TLS');
+    }
+  });
+
   it('asks `credentials` for the master, and for monitor()', async () => {
     const app = await appUser();
     const client = connect({ password: undefined, credentials: async () => app });

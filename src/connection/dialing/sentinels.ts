@@ -103,7 +103,12 @@ export class Sentinels {
     const headStart = Math.min(this.#timeout / (questions.length + 1), HEAD_START);
     let chosen: Redis | undefined;
     try {
-      const found = await firstAnswer(questions, headStart, (errors) => search.failure ?? this.#explain(errors));
+      const found = await firstAnswer(questions, headStart, (errors) => {
+        const error = search.failure ?? this.#explain(errors);
+        // A search that waited for a silent sentinel is not one to repeat at once.
+        const waited = errors.some(({ cause }) => isSilence(toError(cause))) && !isConfigurationFault(error);
+        return waited ? networkError('ETIME', error.message) : error;
+      });
       if (changes !== this.#changes || this.#closed) return undefined;
       chosen = found.connection;
       this.#adopt(found.candidate, found.sentinel, found.others);
@@ -201,10 +206,7 @@ export class Sentinels {
       this.#pause = { error, until: Number.POSITIVE_INFINITY };
       return error;
     }
-    const message = `All sentinels are unreachable. Retrying from scratch after ${delay}ms. ${last}`;
-    const error = errors.some(({ cause }) => isSilence(toError(cause)))
-      ? networkError('ETIME', message)
-      : new Error(message);
+    const error = new Error(`All sentinels are unreachable. Retrying from scratch after ${delay}ms. ${last}`);
     this.#pause = { error, until: now() + delay };
     this.#context.notify('error', error);
     return error;

@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
 import { waitFor } from '../../../scripts/cluster/index.js';
-import { A, B, C, useCluster } from '../../support/clients.js';
+import { A, C, record, useCluster } from '../../support/clients.js';
 import {
   askOwner,
   blockedClients,
@@ -11,6 +11,7 @@ import {
   proxied,
   spareTag,
 } from '../../support/healthy.js';
+import { hasCommand } from '../../support/server.js';
 
 const context = useCluster(MASTERS_ONLY);
 const untilBlocked = (count) => waitFor(async () => (await blockedClients(context.cluster.nodes[0])) === count);
@@ -78,20 +79,20 @@ describe.each([2, 3])('pub/sub over RESP%i', (protocol) => {
 
   it('delivers text and bytes, and leaves the client free for commands', async () => {
     const client = await connect();
-    const heard = hear(client, 'message', 'messageBuffer', 'pmessage', 'smessage');
-    expect([await client.subscribe('é'), await client.psubscribe('p*'), await client.ssubscribe(A, B, C)]).toEqual([
-      1, 2, 3,
-    ]);
-    await Promise.all([client.publish('é', 'ü'), client.publish('pq', 'x'), client.spublish(C, 'y')]);
-    await waitFor(() => heard.length === 4);
+    const heard = hear(client, 'message', 'messageBuffer', 'pmessage');
+    expect([await client.subscribe('é'), await client.psubscribe('p*')]).toEqual([1, 2]);
+    await Promise.all([client.publish('é', 'ü'), client.publish('pq', 'x')]);
+    await waitFor(() => heard.length === 3);
     expect(heard.sort()).toEqual([
       ['message', 'é', 'ü'],
       ['messageBuffer', Buffer.from('é'), Buffer.from('ü')],
       ['pmessage', 'p*', 'pq', 'x'],
-      ['smessage', C, 'y'],
     ]);
-    expect([await client.sunsubscribe(C), await client.unsubscribe(), await client.punsubscribe()]).toEqual([2, 1, 0]);
-    expect([await listenersOf('é'), await client.spublish(C, 'z')]).toEqual([[0, 0, 0], 0]);
+    expect([await client.unsubscribe(), await client.punsubscribe(), await listenersOf('é')]).toEqual([
+      1,
+      0,
+      [0, 0, 0],
+    ]);
     await expect(client.subscribe()).rejects.toThrow('wrong number of arguments');
   });
 
@@ -99,12 +100,17 @@ describe.each([2, 3])('pub/sub over RESP%i', (protocol) => {
     const client = await connect({ slotsRefreshInterval: 0 });
     const heard = hear(client, 'smessage');
     const channel = spareTag();
-    await client.ssubscribe(channel, A);
+    if (!(await hasCommand(client, 'ssubscribe')))
+      return expect(client.ssubscribe(A)).rejects.toThrow('unknown command');
+    const lost = record(client, 'subscriptionLost');
+    expect(await client.ssubscribe(channel, A, C)).toBe(3);
     await moveAway(context.cluster, channel);
     await waitFor(() => askOwner(context.cluster, 'SPUBLISH', channel, 'moved'));
     await askOwner(context.cluster, 'SPUBLISH', A, 'stayed');
     await waitFor(() => heard.length === 2);
     expect(heard.map(([, , message]) => message).sort()).toEqual(['moved', 'stayed']);
+    expect(lost).toMatchObject([{ shardChannels: [channel] }]);
+    expect([await client.sunsubscribe(C), await client.spublish(C, 'z')]).toEqual([2, 0]);
   });
 
   it('subscribes again in one command after a lost connection, unless told not to', async () => {
