@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net';
 import { now } from '../clock.js';
 import type { Bytes } from '../commands/bytes.js';
-import { networkError } from '../commands/failure.js';
+import { isOutOfConnections, networkError } from '../commands/failure.js';
 import { type Reply, replyError } from '../commands/reply.js';
 import { INTERNAL_SCOPE, Request, type Source } from '../commands/request.js';
 import type { Script } from '../commands/script.js';
@@ -223,10 +223,10 @@ export class Link implements ReplySink, Source {
     this.peer.onPush(message);
   }
 
-  /** Resolves on any answer, even an error. `withKey` is for a server that may know only data commands. */
+  /** Resolves on any answer but a farewell. `withKey` is for a server that may know only data commands. */
   async roundTrip(withKey = this.dataOnly): Promise<void> {
     await (withKey ? this.call('exists', '__rcf:probe') : this.call('ping')).catch((error) => {
-      if (this.#closed) throw error;
+      if (this.#closed || isOutOfConnections(error)) throw error;
     });
   }
 

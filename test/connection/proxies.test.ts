@@ -145,18 +145,21 @@ describe('at maxclients', () => {
   }
   const lift = () => context.server.call('CONFIG', 'SET', 'maxclients', 1000);
 
-  it('names the cause to a call that needs a connection of its own, and serves the others', async () => {
-    const client = newRedis(context.server);
-    await client.ready();
-    await allowMoreClients(0);
-    await expect(client.blpop('list', 1).finally(lift)).rejects.toThrow(/max number of clients.*Raise maxclients/);
-    expect(await client.incr('count')).toBe(1);
-  });
+  it.each([[{}], [PLAIN]])(
+    'names the cause to a call that needs its own connection, with options %j',
+    async (options) => {
+      const client = newRedis(context.server, options);
+      await client.ready();
+      await allowMoreClients(0);
+      await expect(client.blpop('list', 1).finally(lift)).rejects.toThrow(/max number of clients.*Raise maxclients/);
+      expect(await client.incr('count')).toBe(1);
+    },
+  );
 
-  it('is failing while it has no connection, and replays with one', async () => {
+  it.each([[{}], [PLAIN]])('is failing with no connection and replays with one, with options %j', async (options) => {
     onTestFinished(lift);
     await allowMoreClients(0);
-    const client = newRedis(context.server);
+    const client = newRedis(context.server, options);
     await client.set('key', 'value');
     expect(client.health().status).toBe('failing');
     await allowMoreClients(1);
