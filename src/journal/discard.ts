@@ -6,7 +6,7 @@ import { describeFamily, newerFormatError, newestFormat, ownerHere, randomId } f
 import { FORMAT } from './format/line.js';
 import type { JournalRecord } from './format/record.js';
 import { scanSegments } from './format/scan.js';
-import { Adopter } from './ownership/adoption.js';
+import { Claims } from './ownership/claims.js';
 import { Home } from './ownership/home.js';
 import { isOwnerAlive } from './ownership/listener.js';
 import { Origin } from './store/origin.js';
@@ -51,16 +51,16 @@ export async function discardPending(path: string, discarding: Discarding): Prom
   const header = { ...found, owner: ownerHere() };
   const home = new Home(parent, id, header);
   const surroundings = { parent, report: (error: Error) => discarding.onProblem?.(error) };
-  const adopter = new Adopter(new Origin(id, home.path, header, surroundings), surroundings);
+  const claims = new Claims(new Origin(id, home.path, header, surroundings), surroundings);
   let count = 0;
   try {
     await home.establish();
-    await adopter.claim({ path: folder, family });
-    if (!adopter.hasUnread) {
+    await claims.claim({ path: folder, family });
+    if (!claims.hasUnread) {
       await home.remove();
       throw owned;
     }
-    await adopter.open(async (origins) => {
+    await claims.open(async (origins) => {
       for (const origin of origins) count += await discardFrom(origin, parent, discarding);
       await Promise.all(origins.map((origin) => origin.release()));
     });

@@ -6,22 +6,20 @@ import { closedError, ioError, isMissing } from './disk.js';
 import { type Letter, writeLetters } from './format/dead-letters.js';
 import { nameFolder, ownerHere, randomId } from './format/layout.js';
 import type { Connection, Draft, JournalRecord } from './format/record.js';
-import { Estimate, lastRecord, skimOrigin } from './format/skim.js';
-import { Adopter } from './ownership/adoption.js';
+import { Adoption, type AdoptionListener } from './ownership/adoption.js';
 import type { AdoptionTerms } from './ownership/dead-journals.js';
 import { Home } from './ownership/home.js';
-import { InheritedLists } from './ownership/inherited-lists.js';
-import { deferred, finishAll, Serial } from './scheduling.js';
+import { finishAll, Serial } from './scheduling.js';
 import { type BatchLimits, readBatches } from './store/batches.js';
 import { type KeyHistory, withHistory } from './store/key-history.js';
 import { Origin } from './store/origin.js';
-import { Pending, type PendingStats, slotsOf } from './store/pending.js';
+import { Pending, type PendingStats } from './store/pending.js';
 import { findStranded } from './survey.js';
 import { DiskHealth } from './writing/disk-health.js';
 import { Upkeep } from './writing/upkeep.js';
 import { type Done, type WritePolicy, Writer } from './writing/writer.js';
 
-export interface JournalOptions extends WritePolicy {
+export interface JournalOptions extends WritePolicy, AdoptionListener {
   dir: string;
   /** Any text. Journals of different names never mix. */
   name: string;
@@ -30,22 +28,12 @@ export interface JournalOptions extends WritePolicy {
   maxBytes: number;
   /** Hears of what no caller is waiting for: damage, a newer format, a failure in the background. */
   onProblem(error: Error): void;
-  /** Hears when `fault` has changed. */
-  onFault?(): void;
-  /** Sees the newest record of each journal being adopted, before `onRecord` sees the first. */
-  onNewest?(record: JournalRecord): void;
-  /** Sees each record of a journal being adopted, in backlog order, before any of them is in the index. */
-  onRecord(record: JournalRecord): void;
   /** Whether the value of `record.operations[index]` may be freed. Asked once a deadline in the record has passed. */
   isExpired(record: JournalRecord, index: number): boolean;
-  /** Called in the step in which adopted records enter the index, unless that is before `open` has resolved. */
-  onAdopted?(slots: number[]): void;
 }
 
 /** A drop that a crash loses is only replayed again, to no effect, so drops can wait to share an fsync. */
 const DROP_DELAY = 50;
-/** More than this is indexed in the background, so that a start does not wait for it. */
-const MAX_BYTES_READ_AT_OPEN = 1024 * 1024;
 const MIN_SEGMENT_BYTES = 64 * 1024;
 const MAX_SEGMENT_BYTES = 16 * 1024 * 1024;
 
@@ -61,17 +49,13 @@ export class Journal {
   readonly #origins: Origin[];
   readonly #disk: DiskHealth;
   readonly #writer: Writer;
-  readonly #adopter: Adopter;
+  readonly #adoption: Adoption;
   readonly #upkeep: Upkeep;
   /** Whatever moves, replaces or removes files takes turns here. Appends and reads go on beside it. */
   readonly #maintenance = new Serial();
   readonly #letterWrites = new Serial();
   readonly #repair = this.#maintenance.coalesce(() => this.#upkeep.repair());
   readonly #sweep = this.#maintenance.coalesce(() => this.#sweepNow());
-  readonly #inherited = new InheritedLists();
-  /** Settles when what `open` adopted is in the index, or could not be read. */
-  #reading: Promise<void> | undefined;
-  #unreadable: Error | undefined;
   #dropsQueued = false;
   #backgroundFailing = false;
   #closing: Promise<void> | undefined;
@@ -101,14 +85,16 @@ export class Journal {
       report,
       onOutcome,
     });
-    this.#adopter = new Adopter(this.#own, surroundings);
+    const isStopped = () => this.#closing !== undefined;
+    const parts = { own: this.#own, pending: this.#pending, maintenance: this.#maintenance, listener: options };
+    this.#adoption = new Adoption({ ...surroundings, ...parts, isStopped });
     this.#upkeep = new Upkeep({
       ...surroundings,
       home: this.#home,
       origins: this.#origins,
       segmentBytes,
       isExpired: (record, index) => options.isExpired(record, index),
-      isStopped: () => this.#closing !== undefined,
+      isStopped,
     });
   }
 
@@ -121,7 +107,8 @@ export class Journal {
     const dir = resolve(options.dir);
     try {
       await journal.#home.establish();
-      await journal.#adoptAtStart();
+      await journal.#adoption.atStart();
+      if (!journal.whenRead()) await journal.#upkeep.removeEmptyAdoptees();
     } catch (cause) {
       await journal.#release(journal.#isEmpty()).catch(() => {});
       throw ioError('open a journal', dir, cause);
@@ -132,7 +119,7 @@ export class Journal {
 
   /** Why the folder takes no writes just now, or why adopted ones cannot be read. */
   get fault(): Error | undefined {
-    return this.#disk.fault ?? this.#unreadable;
+    return this.#disk.fault ?? this.#adoption.fault;
   }
 
   /** The memory that pending writes take: on the heap until they are written, and outside it in the index. */
@@ -142,16 +129,16 @@ export class Journal {
 
   /** Undefined if all is in the index. Until then `hasKey` and `keys` know nothing of the unread slots. Never rejects. */
   whenRead(): Promise<void> | undefined {
-    return this.#reading;
+    return this.#adoption.reading;
   }
 
   /** True while `onRecord` may have seen records that are not in the index. */
   get isAdopting(): boolean {
-    return this.#adopter.hasUnread;
+    return this.#adoption.isUnfinished;
   }
 
   isUnread(slot: number): boolean {
-    return this.#reading !== undefined && this.#pending.unread.slots.has(slot);
+    return this.#adoption.reading !== undefined && this.#pending.unread.slots.has(slot);
   }
 
   /** From now on, keeps this policy's promises too. */
@@ -184,7 +171,7 @@ export class Journal {
 
   /** The slots with pending records, in ascending order. */
   slots(): number[] {
-    return slotsOf(this.#origins, this.#pending.unread.slots.keys());
+    return this.#pending.slots();
   }
 
   /** The origins of the slot's pending records, in backlog order. */
@@ -209,7 +196,7 @@ export class Journal {
 
   /** For each slot in turn, its oldest acknowledged records of one origin. The limits never exclude the first one. */
   async readBatches(slots: number[], limits: BatchLimits): Promise<JournalRecord[][]> {
-    if (slots.some((slot) => this.isUnread(slot))) await this.#reading;
+    if (slots.some((slot) => this.isUnread(slot))) await this.#adoption.reading;
     const lastSeqOf = (origin: Origin) => this.#lastAcknowledged(origin);
     return this.#attempt('read the journal', () => readBatches(this.#origins, slots, limits, lastSeqOf));
   }
@@ -240,32 +227,18 @@ export class Journal {
       this.#own.connections = connections;
       const saving = this.#repairingOnce(this.#own.saveConnections);
       this.#writer.holdUntil(saving);
-      return this.#inherited.replaceBy(saving);
+      return this.#adoption.connections.replaceBy(saving);
     });
   }
 
   /** The lists of the journals adopted since the last call. They stay on disk until the next `saveConnections`. */
   takeInheritedConnections(): Connection[] {
-    return this.#inherited.take();
+    return this.#adoption.connections.take();
   }
 
   /** Adopts the journals that earlier calls have seen dead for long enough. Returns the slots that gained records. */
-  async adopt(terms: AdoptionTerms): Promise<number[]> {
-    let slots: number[] = [];
-    const read = async (origins: Origin[]): Promise<void> => {
-      await this.#index(origins);
-      this.#inherited.add(origins);
-      this.#pending.add(origins);
-      slots = slotsOf(origins);
-      if (slots.length > 0) this.#options.onAdopted?.(slots);
-    };
-    try {
-      await this.#maintenance.run(async () => (this.#closing ? undefined : this.#adopter.adopt(terms, read)));
-      this.#noteUnreadable(undefined);
-    } catch (cause) {
-      if (!this.#closing) throw this.#noteUnreadable(cause);
-    }
-    return slots;
+  adopt(terms: AdoptionTerms): Promise<number[]> {
+    return this.#adoption.whileRunning(terms);
   }
 
   /** Tries whether the folder takes writes, for `fault`. Never rejects. */
@@ -310,7 +283,7 @@ export class Journal {
   }
 
   #isEmpty(): boolean {
-    return !this.#adopter.hasUnread && this.#origins.every((origin) => origin.isEmpty);
+    return !this.#adoption.isUnfinished && this.#origins.every((origin) => origin.isEmpty);
   }
 
   async #release(remove: boolean): Promise<void> {
@@ -320,63 +293,6 @@ export class Journal {
     } finally {
       await this.#home.leave();
     }
-  }
-
-  /** Resolves when the slots with pending records are known. */
-  #adoptAtStart(): Promise<void> {
-    return new Promise((resolve, reject) => {
-      const { promise: reading, finish } = deferred();
-      const read = async (origins: Origin[]): Promise<void> => {
-        this.#inherited.add(origins);
-        const size = origins.flatMap(({ segments }) => segments).reduce((total, { size }) => total + size, 0);
-        if (size > MAX_BYTES_READ_AT_OPEN) {
-          for (const origin of origins) await skimOrigin(this.#pending.unread, origin);
-          this.#reading = reading;
-          resolve();
-        }
-        await this.#index(origins);
-        this.#pending.add(origins);
-        endReading();
-      };
-      const endReading = (): void => {
-        if (!this.#reading) return;
-        const slots = this.slots();
-        this.#pending.unread = new Estimate();
-        this.#reading = undefined;
-        if (!this.#closing) this.#options.onAdopted?.(slots);
-        finish();
-      };
-      const adopting = this.#maintenance.run(async () => {
-        await this.#adopter.adopt({ deadFor: 0 }, read);
-        await this.#upkeep.removeEmptyAdoptees();
-      });
-      adopting.then(resolve, (cause) => {
-        // The next `adopt` reads them again.
-        if (this.#reading && !this.#closing) this.#noteUnreadable(cause);
-        if (!this.#closing) endReading();
-        finish();
-        reject(cause);
-      });
-    });
-  }
-
-  async #index(origins: Origin[]): Promise<void> {
-    for (const origin of origins) {
-      const newest = await lastRecord(origin.segments);
-      if (newest) this.#options.onNewest?.(newest);
-      await origin.load((record) => {
-        if (this.#closing) throw closedError();
-        this.#options.onRecord(record);
-      });
-    }
-  }
-
-  #noteUnreadable(cause: unknown): Error | undefined {
-    const error = cause === undefined ? undefined : ioError('adopt a journal', this.#parent, cause);
-    if (error === this.#unreadable) return error;
-    this.#unreadable = error;
-    this.#options.onFault?.();
-    return error;
   }
 
   #lastAcknowledged(origin: Origin): number {

@@ -154,8 +154,13 @@ test('a look asks only a few of many live owners, and finds those that die toget
   const scene = createScene();
   const others = [];
   for (let count = 0; count < 10; count++) others.push(await scene.open());
-  const journal = await scene.open();
+  // Owners in this process are not asked at all, unless their journals go by another path.
   const connect = vi.spyOn(net, 'connect');
+  await others[0].adopt({ deadFor: 0 });
+  expect(connect).not.toHaveBeenCalled();
+  fs.symlinkSync(scene.dir, `${scene.root}/link`);
+  const journal = await scene.open({ dir: `${scene.root}/link` });
+  connect.mockClear();
   await journal.adopt({ deadFor: 0 });
   expect(connect).toHaveBeenCalledTimes(2);
   for (const [index, other] of others.slice(5).entries()) {

@@ -1,114 +1,137 @@
-import fs from 'node:fs';
-import { FallbackError } from '../../errors.js';
-import { exists, isMissing, syncFolder } from '../disk.js';
-import { adoptedPath, HEADER_FILE, type Header, type JournalFolder, writeHeader } from '../format/layout.js';
-import { Origin, type Surroundings } from '../store/origin.js';
-import { type AdoptionTerms, type DeadJournal, DeadJournals } from './dead-journals.js';
+import { closedError, ioError } from '../disk.js';
+import type { JournalRecord } from '../format/record.js';
+import { Estimate, lastRecord, skimOrigin } from '../format/skim.js';
+import { deferred, type Serial } from '../scheduling.js';
+import type { Origin, Surroundings } from '../store/origin.js';
+import { type Pending, slotsOf } from '../store/pending.js';
+import { Claims } from './claims.js';
+import { type AdoptionTerms, DeadJournals } from './dead-journals.js';
+import { InheritedLists } from './inherited-lists.js';
 
-/** A journal that is ours already, though not yet in the index. */
-interface Claim extends JournalFolder {
-  destination: string;
+/** More than this is indexed in the background, so that a start does not wait for it. */
+const MAX_BYTES_READ_AT_START = 1024 * 1024;
+
+export interface AdoptionListener {
+  /** Sees the newest record of each journal being adopted, before `onRecord` sees the first. */
+  onNewest?(record: JournalRecord): void;
+  /** Sees each record of a journal being adopted, in backlog order, before any of them is in the index. */
+  onRecord(record: JournalRecord): void;
+  /** Called in the step in which adopted records enter the index, unless the start has waited for that. */
+  onAdopted?(slots: number[]): void;
+  /** Hears when the journal's `fault` has changed. */
+  onFault?(): void;
 }
 
-/** Moves the dead journals of our name into our folder, and opens them. One call at a time. */
-export class Adopter {
-  readonly #own: Origin;
-  readonly #surroundings: Surroundings;
+export interface AdoptionParts extends Surroundings {
+  own: Origin;
+  pending: Pending;
+  maintenance: Serial;
+  listener: AdoptionListener;
+  isStopped(): boolean;
+}
+
+/** Adopts dead journals: finds them, claims their folders, and puts their records in the index before our own. */
+export class Adoption {
+  readonly connections = new InheritedLists();
+  /** Set while what the start adopted is being indexed. Never rejects. */
+  reading: Promise<void> | undefined;
+  /** Why the last attempt failed. The next one reads again what that one had claimed. */
+  fault: Error | undefined;
+  readonly #parts: AdoptionParts;
   readonly #deadJournals: DeadJournals;
-  readonly #reported = new Set<string>();
-  #claims: Claim[] = [];
-  #lastRank = 0;
+  readonly #claims: Claims;
 
-  constructor(own: Origin, surroundings: Surroundings) {
-    this.#own = own;
-    this.#surroundings = surroundings;
-    this.#deadJournals = new DeadJournals(surroundings.parent, own.folder, (path, error) =>
-      this.#reportOnce(path, error),
+  constructor(parts: AdoptionParts) {
+    this.#parts = parts;
+    this.#deadJournals = new DeadJournals(parts.own.folder, parts);
+    this.#claims = new Claims(parts.own, parts);
+  }
+
+  /** True while our folder has journals that the index does not show. */
+  get isUnfinished(): boolean {
+    return this.#claims.hasUnread;
+  }
+
+  /** Adopts every dead journal. Resolves when their connections and their slots are known. */
+  async atStart(): Promise<void> {
+    const { pending, maintenance, isStopped } = this.#parts;
+    const [skimmed, read] = [deferred(), deferred()];
+    const adopting = maintenance.run(() =>
+      this.#adopt({ deadFor: 0 }, async (origins) => {
+        this.connections.add(origins);
+        if (sizeOf(origins) > MAX_BYTES_READ_AT_START) {
+          for (const origin of origins) await skimOrigin(pending.unread, origin);
+          this.reading = read.promise;
+          skimmed.finish();
+        }
+        await this.#index(origins);
+        pending.add(origins);
+        this.#endReading();
+      }),
     );
+    const onFailure = (cause: unknown): void => {
+      // Once stopped, the estimate stays, for whoever asks what was left.
+      if (!this.reading || isStopped()) return;
+      this.#note(cause);
+      this.#endReading();
+    };
+    adopting.catch(onFailure).finally(read.finish);
+    await Promise.race([adopting, skimmed.promise]);
   }
 
-  /** True while our folder has journals that the index does not show. After a failure, the next call opens them again. */
-  get hasUnread(): boolean {
-    return this.#claims.length > 0;
-  }
-
-  /** Hands the new origins to `read` in backlog order. If that fails, they are released. */
-  async adopt(terms: AdoptionTerms, read: (origins: Origin[]) => Promise<void>): Promise<void> {
-    for (const journal of await this.#deadJournals.find(terms)) await this.claim(journal);
-    if (this.hasUnread) await this.open(read);
-  }
-
-  /** The rename decides the race: it succeeds for exactly one process. */
-  async claim({ path, family }: DeadJournal): Promise<void> {
-    const destinations = family.map(({ id }) => adoptedPath(this.#own.folder, ++this.#lastRank, id));
-    const root = destinations.at(-1) ?? path;
+  /** Adopts the journals that meet the terms, and returns the slots that gained records. */
+  async whileRunning(terms: AdoptionTerms): Promise<number[]> {
+    const { pending, maintenance, listener, isStopped } = this.#parts;
+    let slots: number[] = [];
+    const read = async (origins: Origin[]): Promise<void> => {
+      await this.#index(origins);
+      this.connections.add(origins);
+      pending.add(origins);
+      slots = slotsOf(origins);
+      if (slots.length > 0) listener.onAdopted?.(slots);
+    };
     try {
-      await fs.promises.rename(path, root);
-    } catch (error) {
-      if (isMissing(error) && !(await exists(path))) return;
-      throw error;
+      await maintenance.run(async () => (isStopped() ? undefined : this.#adopt(terms, read)));
+      if (this.fault) this.#note(undefined);
+    } catch (cause) {
+      if (!isStopped()) throw this.#note(cause);
     }
-    for (const [index, member] of family.entries()) {
-      const moved = root + member.path.slice(path.length);
-      this.#claims.push({ ...member, path: moved, destination: destinations[index] ?? moved });
-    }
+    return slots;
   }
 
-  /** Opens all that has been claimed. */
-  async open(read: (origins: Origin[]) => Promise<void>): Promise<void> {
-    await this.#flatten();
-    const origins: Origin[] = [];
-    try {
-      for (const claim of this.#claims) {
-        const origin = new Origin(claim.id, claim.path, claim.header ?? this.#standInHeader(), this.#surroundings);
-        origins.push(origin);
-        if (!claim.header) await this.#mendHeader(origin);
-        await origin.open();
-      }
-      await read(origins);
-    } catch (error) {
-      await Promise.all(origins.map((origin) => origin.release()));
-      throw error;
-    }
-    this.#claims = [];
+  async #adopt(terms: AdoptionTerms, read: (origins: Origin[]) => Promise<void>): Promise<void> {
+    for (const journal of await this.#deadJournals.find(terms)) await this.#claims.claim(journal);
+    if (this.#claims.hasUnread) await this.#claims.open(read);
   }
 
-  /**
-   * Lifts the adoptees' own adoptees into our folder, so that a crash loop cannot nest folders without end. They
-   * take the ranks just below their holder's, first to last, so the backlog order is the same after every step.
-   */
-  async #flatten(): Promise<void> {
-    for (const claim of this.#claims) {
-      if (claim.path === claim.destination) continue;
-      await fs.promises.rename(claim.path, claim.destination).catch((error) => {
-        // Deleted since it was claimed: there is nothing left to lift, now or later.
-        if (!isMissing(error)) throw error;
+  async #index(origins: Origin[]): Promise<void> {
+    const { listener, isStopped } = this.#parts;
+    for (const origin of origins) {
+      const newest = await lastRecord(origin.segments);
+      if (newest) listener.onNewest?.(newest);
+      await origin.load((record) => {
+        if (isStopped()) throw closedError();
+        listener.onRecord(record);
       });
-      claim.path = claim.destination;
     }
-    await syncFolder(this.#own.folder);
-    await syncFolder(this.#surroundings.parent);
   }
 
-  #standInHeader(): Header {
-    return { ...this.#own.header, owner: { pid: 0, host: '', startedAt: 0 } };
+  #endReading(): void {
+    const { pending, listener } = this.#parts;
+    if (!this.reading) return;
+    const slots = pending.slots();
+    pending.unread = new Estimate();
+    this.reading = undefined;
+    listener.onAdopted?.(slots);
   }
 
-  async #mendHeader(origin: Origin): Promise<void> {
-    const { id, folder, header } = origin;
-    if (!(await origin.setAsideFile(HEADER_FILE, 1).catch(() => false))) {
-      this.#reportOnce(
-        folder,
-        new FallbackError('JOURNAL_IO', `The header of ${folder} is missing. Its records are kept.`),
-      );
-    }
-    // Records can be read without it, and a missing one is written again by the next sweep.
-    await writeHeader(folder, id, header).catch(() => {});
+  #note(cause: unknown): Error | undefined {
+    this.fault = cause === undefined ? undefined : ioError('adopt a journal', this.#parts.parent, cause);
+    this.#parts.listener.onFault?.();
+    return this.fault;
   }
+}
 
-  #reportOnce(path: string, error: Error): void {
-    if (this.#reported.has(path)) return;
-    this.#reported.add(path);
-    this.#surroundings.report(error);
-  }
+function sizeOf(origins: Origin[]): number {
+  return origins.flatMap(({ segments }) => segments).reduce((total, { size }) => total + size, 0);
 }

@@ -1,5 +1,5 @@
 import fs from 'node:fs';
-import { join } from 'node:path';
+import { sep } from 'node:path';
 import { now, wallClock } from '../../clock.js';
 import { ioError, listFolder } from '../disk.js';
 import {
@@ -13,6 +13,8 @@ import {
 } from '../format/layout.js';
 import { FORMAT } from '../format/line.js';
 import { skimFamily } from '../format/skim.js';
+import type { Surroundings } from '../store/origin.js';
+import { isOwnedHere } from './home.js';
 import { isOwnerAlive } from './listener.js';
 
 /** A folder being built has no listener for its first moments, so only an old one is known to be abandoned. */
@@ -44,17 +46,16 @@ function startOf({ family }: DeadJournal): number {
 
 /** Watches the other journals of a name for the death of their owners. One call at a time. */
 export class DeadJournals {
-  readonly #parent: string;
   readonly #own: string;
-  readonly #report: (path: string, error: Error) => void;
+  readonly #surroundings: Surroundings;
+  readonly #reported = new Set<string>();
   /** The one that was asked longest ago comes first. */
   readonly #alive = new Set<string>();
   readonly #dead = new Map<string, Death>();
 
-  constructor(parent: string, own: string, report: (path: string, error: Error) => void) {
-    this.#parent = parent;
+  constructor(own: string, surroundings: Surroundings) {
     this.#own = own;
-    this.#report = report;
+    this.#surroundings = surroundings;
   }
 
   /** Oldest first. */
@@ -81,7 +82,7 @@ export class DeadJournals {
         if (wants) death.slots ??= [...(await skimFamily(family)).slots.keys()];
         if (!wants || wants(death.slots ?? [])) found.push({ path, family });
       } catch (cause) {
-        this.#report(path, ioError('examine the journal', path, cause));
+        this.#reportOnce(path, cause);
       }
     }
     return found.sort((left, right) => startOf(left) - startOf(right));
@@ -98,16 +99,21 @@ export class DeadJournals {
       }
     } catch (cause) {
       this.#dead.delete(path);
-      this.#report(path, ioError('examine the journal', path, cause));
+      this.#reportOnce(path, cause);
     }
+  }
+
+  #reportOnce(path: string, cause: unknown): void {
+    if (!this.#reported.has(path)) this.#surroundings.report(ioError('examine the journal', path, cause));
+    this.#reported.add(path);
   }
 
   /** Also clears what crashes left of journals on their way in or out. */
   async #list(): Promise<Set<string>> {
     const paths = new Set<string>();
-    for (const name of await listFolder(this.#parent)) {
-      const path = join(this.#parent, name);
-      if (isJournalName(name) && path !== this.#own) paths.add(path);
+    for (const name of await listFolder(this.#surroundings.parent)) {
+      const path = this.#surroundings.parent + sep + name;
+      if (isJournalName(name) && path !== this.#own && !isOwnedHere(path)) paths.add(path);
       try {
         if (name.startsWith(REMOVED_PREFIX) || (name.startsWith(STAGING_PREFIX) && (await isAbandoned(path)))) {
           await fs.promises.rm(path, { recursive: true, force: true });

@@ -1,8 +1,19 @@
 import fs from 'node:fs';
 import { join } from 'node:path';
+import { host } from '../../timers.js';
 import { exists, makeFolder, syncFolder } from '../disk.js';
 import { type Header, journalPath, removeJournalFolder, STAGING_PREFIX, writeHeader } from '../format/layout.js';
 import { hasSocket, listenAsOwner, removeSocket } from './listener.js';
+
+/** Hot reloads leave many copies of this module in one process, which need not ask one another if they are alive. */
+const OWNED = Symbol.for('redis-cluster-fallback.owned-journals');
+const globals: typeof host & { [OWNED]?: Set<string> } = host;
+globals[OWNED] ??= new Set();
+const owned = globals[OWNED];
+
+export function isOwnedHere(path: string): boolean {
+  return owned.has(path);
+}
 
 /** This process's own journal folder, with the listener that shows it to be alive. */
 export class Home {
@@ -50,6 +61,7 @@ export class Home {
   async leave(): Promise<void> {
     const stop = this.#stopListening;
     this.#stopListening = undefined;
+    owned.delete(this.path);
     await removeSocket(this.path, this.#id);
     await stop?.();
   }
@@ -57,5 +69,6 @@ export class Home {
   async #listen(folder: string): Promise<void> {
     await this.leave();
     this.#stopListening = await listenAsOwner(folder, this.#id);
+    owned.add(this.path);
   }
 }

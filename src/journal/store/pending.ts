@@ -56,6 +56,11 @@ export class Pending {
     return count;
   }
 
+  /** In ascending order. */
+  slots(): number[] {
+    return slotsOf(this.origins, this.unread.slots.keys());
+  }
+
   hasKey(key: Bytes): boolean {
     for (const { index } of this.origins) if (index.latest(key) !== NO_ROW) return true;
     return false;
