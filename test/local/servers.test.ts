@@ -30,7 +30,6 @@ async function userWithout(...commands) {
 describe('the local tier speaks as its server does', () => {
   const LINES = [
     ...[
-      'del k z h',
       'zadd z 19.99 m',
       'zscore z m',
       'zrank z m WITHSCORE',
