@@ -10,6 +10,8 @@ import { isBefore, parseId, parseStreamOptions, type StreamOptions, type WantedI
 
 /** The default of `stream-node-max-entries`. With `~`, Redis removes only whole nodes, and a hundred at most. */
 const NODE_ENTRIES = 100;
+/** They serve only XTRIM's reply, so a long log should not fill memory with them. */
+const MAX_KEPT_IDS = 10_000;
 const LAST_ID: StreamId = { time: MAX_UNSIGNED, sequence: MAX_UNSIGNED };
 
 function nextId(last: StreamId, wanted: WantedId, now: bigint): StreamId {
@@ -45,6 +47,7 @@ function adding(now: number): Step<string | null> {
     stream.lastId = nextId(stream.lastId, options.id, BigInt(Math.floor(now)));
     const id = `${stream.lastId.time}-${stream.lastId.sequence}`;
     stream.ids.push('tail', id);
+    if (stream.ids.count > MAX_KEPT_IDS) stream.ids.pop('head');
     trim(stream, options);
     doubtDeadline(entry);
     entry.value = stream;
@@ -77,7 +80,7 @@ export const streamCommands: Definitions = {
   },
   xtrim: {
     arity: -4,
-    behaviour: 'Blind. The reply counts only entries that were added in this outage.',
+    behaviour: 'Blind. The reply counts only the last 10,000 entries that were added in this outage.',
     replay: 'XTRIM',
     run(args, context) {
       parseStreamOptions('xtrim', args.slice(1), context.server);

@@ -16,7 +16,7 @@ export interface StreamId {
 
 export class StreamValue extends WrittenValue {
   readonly type = 'stream';
-  /** The ids of the entries that were added here and not trimmed. */
+  /** The ids of the latest entries that were added here and not trimmed. */
   readonly ids = new ListValue(false);
   lastId: StreamId = { time: 0n, sequence: 0n };
 
