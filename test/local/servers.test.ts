@@ -29,14 +29,7 @@ async function userWithout(...commands) {
 
 describe('the local tier speaks as its server does', () => {
   const LINES = [
-    ...[
-      'zadd z 19.99 m',
-      'zscore z m',
-      'zrank z m WITHSCORE',
-      'set k v',
-      'expire k 500 NX',
-      'set k v EX 0',
-    ],
+    ...['zadd z 19.99 m', 'zscore z m', 'zrank z m WITHSCORE', 'set k v', 'expire k 500 NX', 'set k v EX 0'],
     ...['set k w NX GET', 'expiretime z', 'bitcount k 1', 'bitcount k 0 3 BIT', 'hset h f v', 'hscan h 0 NOVALUES'],
     'hexpire h 500 FIELDS 1 f',
   ];
