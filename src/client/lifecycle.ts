@@ -1,7 +1,7 @@
 import type { EventEmitter } from 'node:events';
 import { isDeepStrictEqual } from 'node:util';
-import { Command, type Redis as Ioredis, type RedisOptions as IoredisOptions, type NodeRole } from 'ioredis';
-import { type Bytes, toBytes, toText } from '../commands/bytes.js';
+import type { Redis as Ioredis, RedisOptions as IoredisOptions, NodeRole } from 'ioredis';
+import { type Bytes, toBytes } from '../commands/bytes.js';
 import { isConfigurationFault } from '../commands/failure.js';
 import { replyError } from '../commands/reply.js';
 import { closedError, ignore } from '../commands/request.js';
@@ -10,7 +10,6 @@ import { FallbackError, toError } from '../errors.js';
 import { Dispatcher } from '../fallback/dispatcher.js';
 import type { DispatcherSettings } from '../fallback/settings.js';
 import { Subscriptions } from '../routing/pubsub/subscriptions.js';
-import type { ReadPicker } from '../routing/router.js';
 import type { Node } from '../routing/topology/node.js';
 import { unavailableError } from '../routing/topology/unavailable.js';
 import { Scripts } from './calls/scripts.js';
@@ -18,6 +17,7 @@ import { ReplyShaper } from './calls/shaper.js';
 import { NodeConnections } from './node-connections.js';
 import { type Configuration, forDatabase, noStartupNodes } from './options/configuration.js';
 import type { ClusterOptions, RedisOptions } from './options/options.js';
+import { toReadPicker } from './read-picker.js';
 import { type Health, readHealth } from './reporting/health.js';
 import { createLogger } from './reporting/logger.js';
 import { Reporter } from './reporting/reporter.js';
@@ -66,6 +66,7 @@ export class Lifecycle {
   /** The last database that Redis did not refuse. */
   #acceptedDb: number;
   #reportedFault: string | undefined;
+  #formerSubscriptions: Subscriptions | undefined;
 
   constructor(client: Client, { dispatcher, warnings }: Configuration) {
     const options = client.options as ClusterOptions;
@@ -78,7 +79,12 @@ export class Lifecycle {
     const login = new Login(() => (standalone ? (options as RedisOptions) : options.redisOptions));
     const reconnectOnError = standalone ? this.#announcing(connection.reconnectOnError) : connection.reconnectOnError;
     const routing = { ...dispatcher.routing, login, connection: { ...connection, reconnectOnError } };
-    this.settings = { ...dispatcher, routing, pickReader: this.#toReadPicker(options.scaleReads) };
+    const pickReader = toReadPicker(
+      options.scaleReads,
+      (node) => this.connectionTo(node),
+      (error) => this.currentDispatcher?.report('scaleReads', error),
+    );
+    this.settings = { ...dispatcher, routing, pickReader };
     this.#db = connection.db ?? 0;
     this.#acceptedDb = this.#db;
     this.#reporter = new Reporter(client, () => logger);
@@ -101,20 +107,6 @@ export class Lifecycle {
       const verdict = decide(error);
       if (verdict) this.#announceReconnection();
       return verdict;
-    };
-  }
-
-  #toReadPicker(scaleReads: ClusterOptions['scaleReads']): ReadPicker | undefined {
-    if (typeof scaleReads !== 'function') return undefined;
-    return (nodes, { spec, args }) => {
-      const connections = nodes.map((node) => this.connectionTo(node));
-      try {
-        const chosen = [scaleReads(connections, new Command(spec.name, args.map(toText)))].flat();
-        return nodes[connections.indexOf(chosen[Math.floor(Math.random() * chosen.length)])];
-      } catch (error) {
-        this.currentDispatcher?.report('scaleReads', toError(error));
-        return undefined;
-      }
     };
   }
 
@@ -143,6 +135,7 @@ export class Lifecycle {
     this.currentDispatcher = dispatcher;
     this.#connections = this.#companions.get(dispatcher)?.connections;
     this.#closing = undefined;
+    dispatcher.defer(() => this.#resubscribe(dispatcher));
     void dispatcher.started.then(() => this.#review(dispatcher));
   }
 
@@ -256,19 +249,35 @@ export class Lifecycle {
 
   subscriptionsOf(dispatcher: Dispatcher): Subscriptions {
     // Channels know no databases, so the first dispatcher that subscribed keeps them all.
-    const existing = [...this.#companions.values()].find(({ subscriptions }) => subscriptions);
-    const companions = existing ?? (this.#companions.get(dispatcher) as Companions);
-    companions.subscriptions ??= new Subscriptions(dispatcher.topology, {
+    const companions = this.#companions.get(dispatcher) as Companions;
+    const known = this.#subscriptions ?? companions.subscriptions;
+    if (known) return known;
+    companions.subscriptions = new Subscriptions(dispatcher.topology, {
       role: (this.client.options as ClusterOptions).subscriberNodeRole ?? 'all',
-      resubscribe: dispatcher.topology.settings.connection.autoResubscribe !== false,
+      resubscribe: this.settings.routing.connection.autoResubscribe !== false,
       emit: (event, ...args) => this.#reporter.notify(event, ...args),
       isHeard: (event) => this.client.listenerCount(event) > 0,
     });
     return companions.subscriptions;
   }
 
+  /** Those of a dispatcher that is closing do not count. */
+  get #subscriptions(): Subscriptions | undefined {
+    return this.dispatchers.map((dispatcher) => this.#companions.get(dispatcher)?.subscriptions).find(Boolean);
+  }
+
   get subscribed(): boolean {
-    return [...this.#companions.values()].some(({ subscriptions }) => subscriptions?.size);
+    return Boolean(this.#subscriptions?.size);
+  }
+
+  /** As in ioredis, a client that is closed and connected again has the subscriptions that it had. */
+  #resubscribe(dispatcher: Dispatcher): void {
+    const former = this.#formerSubscriptions;
+    if (dispatcher !== this.currentDispatcher) return;
+    this.#formerSubscriptions = undefined;
+    if (former?.size && this.settings.routing.connection.autoResubscribe !== false) {
+      this.subscriptionsOf(dispatcher).restore(former.list());
+    }
   }
 
   get dispatchers(): Dispatcher[] {
@@ -313,6 +322,7 @@ export class Lifecycle {
 
   async #close(): Promise<void> {
     const { dispatchers } = this;
+    this.#formerSubscriptions = this.#subscriptions ?? this.#formerSubscriptions;
     this.#dispatchers.clear();
     this.currentDispatcher = undefined;
     this.client.status = this.standalone ? 'close' : 'disconnecting';

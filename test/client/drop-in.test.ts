@@ -141,6 +141,19 @@ describe.each([
     expect([clock.now() > start, clock.wallClock() > 1e12]).toEqual([true, true]);
   });
 
+  it('has its subscriptions again after disconnect() and connect()', async () => {
+    const [client, publisher] = [connect(), connect()];
+    await client.subscribe('news');
+    const closed = client.close();
+    await Promise.all([client.connect(), closed]);
+    const channels = record(client, 'message');
+    await waitFor(async () => {
+      await publisher.publish('news', 'hello');
+      return channels.includes('news');
+    });
+    expect(await client.subscribe('more')).toBe(2);
+  });
+
   it('opens nothing while connect is stubbed', async () => {
     const stub = vi.spyOn(Namesake === Ioredis ? Redis.prototype : Cluster.prototype, 'connect').mockResolvedValue();
     onTestFinished(() => stub.mockRestore());
