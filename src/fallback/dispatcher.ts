@@ -58,6 +58,8 @@ export class Dispatcher implements Tiers {
   #servedThisTurn = 0;
   #ticker: NodeJS.Timeout | undefined;
   #closing: Promise<void> | undefined;
+  /** A slot has become healthy since the last tick. */
+  #recovered = false;
   #closed = false;
 
   /** `after` is the closing of the dispatcher that this one replaces, whose journal it is to adopt. */
@@ -72,7 +74,7 @@ export class Dispatcher implements Tiers {
     this.#serveReads = settings.memory.serveReads;
     this.#remember = settings.memory.remember ? new Remember(memory, settings.memory, topology.report) : undefined;
     const onProgress = (): void => {
-      memory.reconsider();
+      this.#recovered = true;
       this.tracker?.review();
       this.#onProgress();
     };
@@ -220,6 +222,8 @@ export class Dispatcher implements Tiers {
     if (this.#closing) return;
     this.#remember?.tick();
     this.tracker?.tick();
+    if (this.#recovered) this.memory.reconsider();
+    this.#recovered = false;
     const sweeps = Math.min(Math.ceil(this.memory.count / SWEEP_STEP), SWEEPS_PER_TICK);
     if (sweeps > 0) void forEachSliced(new Array(sweeps), () => this.memory.sweep(now(), SWEEP_STEP));
     this.fallback?.tick();

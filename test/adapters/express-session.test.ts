@@ -3,6 +3,7 @@ import { promisify } from 'node:util';
 import express from 'express';
 import session from 'express-session';
 import { expect, onTestFinished, test } from 'vitest';
+import { waitFor } from '../../scripts/cluster/index.js';
 import { SessionStore } from '../../src/adapters/express-session.js';
 import { slot } from '../../src/index.js';
 import { killMaster, newCluster, readyCluster, restartAndSync, useCluster } from '../support/clients.js';
@@ -74,6 +75,22 @@ test('a login that this process never saw is an error in an outage, unless a mis
   expect(await strict.visit('/me', cookie)).toBe('KEY_UNKNOWN');
   await restartAndSync(master, client);
   expect(await strict.visit('/me', cookie)).toBe('first');
+});
+
+test('a logout in another process, while all was healthy, holds when the master then dies', async () => {
+  const { cluster } = context;
+  const client = await readyCluster(cluster);
+  const [here, there] = await Promise.all([startApp({ client }), startApp({ client: newCluster(cluster) })]);
+  const { cookie, key } = await there.login();
+  expect(await here.visit('/me', cookie)).toBe('first');
+  const { redisCalls } = client.stats().counters;
+  await there.visit('/logout', cookie);
+  await waitFor(() => client.stats().counters.redisCalls > redisCalls);
+
+  const master = await killMaster(cluster, client, key);
+  expect(await here.visit('/me', cookie)).toBe('nobody');
+  await restartAndSync(master, client);
+  expect(await master.call('EXISTS', key)).toBe(0);
 });
 
 test('a request that is under way does not bring back a session that was destroyed meanwhile', async () => {

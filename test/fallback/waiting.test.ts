@@ -19,11 +19,12 @@ describe('a command that needs Redis', () => {
       client.append('chained', '+'),
       client.set('lock', 'mine', 'NX'),
       client.get('lock'),
+      client.ping(),
     ];
     expect(await client.incr('other')).toBe(1);
     expect(client.stats().pending.writes).toBe(1);
     await mend();
-    expect(await Promise.all(calls)).toEqual([1, 11, 'OK', 6, 'OK', 'mine']);
+    expect(await Promise.all(calls)).toEqual([1, 11, 'OK', 6, 'OK', 'mine', 'PONG']);
   });
 
   it('is refused when the break grows long, and the calls behind it then run locally', async () => {
@@ -58,6 +59,7 @@ describe('a command that needs Redis', () => {
     const { client, cut } = await redisBehindProxy(context.server);
     await cut();
     const calls = Promise.allSettled([client.eval(INCREMENT, 1, 'n'), client.incr('n'), client.blpop('list', 0)]);
+    await client.get('other');
     await client.close();
     expect(await calls).toMatchObject([{ reason: UNAVAILABLE }, { value: 1 }, { reason: { code: 'CLOSED' } }]);
   });

@@ -82,7 +82,7 @@ export class Watches {
   }
 
   /** Ties a transaction to the WATCH on its slot, if there is one. A transaction without keys takes any. */
-  guard(transaction: Request, slot: number, dispatcher?: Dispatcher): void {
+  guard(transaction: Request, slot: number, dispatcher: Dispatcher): void {
     const [watched = -1] = slot < 0 ? this.#bySlot.keys() : [slot];
     const lost = this.#unguarded.size > 0 && this.#lostItsWatch(transaction, slot, dispatcher);
     const session = this.#bySlot.get(watched)?.session ?? (lost ? (this.#dedicated ?? new Session()) : undefined);
@@ -95,8 +95,8 @@ export class Watches {
   }
 
   /** Whether a WATCH of one of its keys was refused in the outage that is still going on. */
-  #lostItsWatch({ keys }: Request, slot: number, dispatcher?: Dispatcher): boolean {
-    const since = dispatcher?.diverted[slot] ? dispatcher.fallback?.states.degradedAt[slot] : undefined;
+  #lostItsWatch({ keys }: Request, slot: number, dispatcher: Dispatcher): boolean {
+    const since = dispatcher.diverted[slot] ? dispatcher.fallback?.states.degradedAt[slot] : undefined;
     const lost = since !== undefined && keys.some((key) => (this.#unguarded.get(key) ?? 0) >= since);
     for (const key of keys) this.#unguarded.delete(key);
     return lost;

@@ -20,6 +20,8 @@ import { startTracking, type TrackingMode } from './start-tracking.js';
 const RETRY_AFTER = 10_000;
 /** Lets a new link finish its handshake, and the slots that recover together do so. */
 const REVIEW_DELAY = 20;
+/** A review looks at every entry, so with many of them it comes less often, and leaves a replay its time. */
+const ENTRIES_PER_MS = 500;
 const REREADS_AT_ONCE = 64;
 /** Every copy of an app may read a changed session again, so each keeps to this many a second. */
 const REREADS_PER_TICK = 1000;
@@ -265,7 +267,7 @@ export class Tracker {
     const { memory } = this.#parts;
     this.#reviewing = true;
     while (this.#reviewDue) {
-      await sleep(REVIEW_DELAY, undefined, { ref: false });
+      await sleep(REVIEW_DELAY + memory.count / ENTRIES_PER_MS, undefined, { ref: false });
       this.#reviewDue = false;
       const strings: Bytes[] = [];
       await forEachSliced([...memory.entries()], (entry) => {
