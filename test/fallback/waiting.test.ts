@@ -136,6 +136,15 @@ describe('a transaction whose WATCH was refused', () => {
     expect(await bump(client)).toEqual([[null, 'OK']]);
   });
 
+  it('is not taken to be that of another caller, who merely read while the WATCH waited', async () => {
+    const { client, cut } = await redisBehindProxy(context.server);
+    await cut();
+    const watch = client.withOptions({ commandTimeout: 100 }).watch('version').catch(ignore);
+    await Promise.resolve();
+    await Promise.all([client.get('other'), watch]);
+    expect(await client.multi().incr('other').exec()).toEqual([[null, 1]]);
+  });
+
   it('is not confused with the later transactions of a caller that heard of the refusal', async () => {
     const { client, cut, mend } = await redisBehindProxy(context.server, impatient);
     await cut();

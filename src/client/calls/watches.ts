@@ -12,7 +12,10 @@ interface Watch {
   readonly session: Session;
   /** WATCH commands that have not failed. */
   count: number;
-  /** Calls on the slot since the first of them. */
+  readonly keys: Set<Bytes>;
+  /** The code that made the latest of them is still running. */
+  justMade: boolean;
+  /** Reads that belong to them: those of their keys, and any that came straight after. */
   calls: number;
 }
 
@@ -45,11 +48,24 @@ export class Watches {
 
   watch(request: Request): void {
     const { slot } = request;
-    const watch = this.#bySlot.get(slot) ?? { session: this.#dedicated ?? new Session(), count: 0, calls: 0 };
+    const watch = this.#bySlot.get(slot) ?? {
+      session: this.#dedicated ?? new Session(),
+      count: 0,
+      keys: new Set(),
+      justMade: true,
+      calls: 0,
+    };
     this.#bySlot.set(slot, watch);
     watch.count++;
     request.lease = new SessionLease(watch.session);
-    for (const key of request.keys) this.#unguarded.delete(key);
+    for (const key of request.keys) {
+      watch.keys.add(key);
+      this.#unguarded.delete(key);
+    }
+    watch.justMade = true;
+    queueMicrotask(() => {
+      watch.justMade = false;
+    });
     const { calls } = watch;
     onSettled(request, (failed) => {
       if (!failed) return;
@@ -78,7 +94,8 @@ export class Watches {
     const watch = this.#bySlot.size === 0 || request.write ? undefined : this.#bySlot.get(request.slot);
     if (!watch) return;
     request.target = 'master';
-    if (request.spec.name !== 'watch') watch.calls++;
+    const belongs = watch.justMade || request.keys.some((key) => watch.keys.has(key));
+    if (belongs && request.spec.name !== 'watch') watch.calls++;
   }
 
   /** Ties a transaction to the WATCH on its slot, if there is one. A transaction without keys takes any. */
