@@ -19,6 +19,8 @@ export interface Operation {
   was?: string;
   /** Until when that string was to live, or `NEVER`. If it is missing before then, someone has deleted it. */
   wasUntil?: number;
+  /** It removed the last member of a collection, and with it the deadline. */
+  empties?: true;
   /** When the one hash field that the step names expires after it. */
   fieldDeadline?: number;
   /** What the destination of a rename or copy then holds. It is read back locally and never replayed. */

@@ -9,6 +9,8 @@ export interface End {
   deadline: number;
   /** When a pending write chose it. Undefined if it was only learned, or depends on a condition. */
   setAt: number | undefined;
+  /** When the first of the writes that led to it was made, if there were several or it came later. */
+  since?: number;
 }
 
 /** The deadline of a run that only says that no later one reaches the writes before it. */
@@ -38,8 +40,8 @@ function allows(condition: Bytes, current: number, wanted: number): boolean {
   return condition === 'GT' ? wanted > current : wanted < current;
 }
 
-function endOfRun({ deadline, at, conditional }: Run): End {
-  return { deadline, setAt: conditional ? undefined : at };
+function endOfRun({ deadline, start, at, conditional }: Run): End {
+  return { deadline, setAt: conditional ? undefined : at, since: start };
 }
 
 /**
@@ -64,7 +66,7 @@ export class Lifetimes {
       } else if (operation.from !== undefined) {
         // SET XX needs the old value to be alive still when both are replayed.
         this.#move(record, index, origin, key, deadline, []);
-      } else if (movesValue(operation) || operation.name === 'del' || setsDeadline(operation)) {
+      } else if (movesValue(operation) || operation.name === 'del' || operation.empties || setsDeadline(operation)) {
         this.#close(record, index, operation);
       }
     }

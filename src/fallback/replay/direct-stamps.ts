@@ -12,7 +12,7 @@ import type { Topology } from '../../routing/topology/topology.js';
 import type { Backlog } from '../backlog/backlog.js';
 import { Lifetimes } from '../backlog/lifetimes.js';
 import { localCommandOf } from '../local-support.js';
-import { encodeCall } from './encoding.js';
+import { encodeCall, type ScriptRecord } from './encoding.js';
 import type { RedisClock } from './redis-clock.js';
 import { STAMP } from './script.js';
 import { keyOf, microsFrom, type Step, toSteps } from './steps.js';
@@ -56,6 +56,16 @@ function stepsOf(operations: Operation[], time: number): Step[] {
 /** Whether the step takes effect whatever Redis holds, so that its stamp need not wait for the reply. */
 function isCertain({ kind, claims, needs, moves, conditions, members }: Step): boolean {
   return !(claims || needs || moves || conditions) && (kind !== 'change' || members?.effect === 'sets');
+}
+
+/** Whether a delta's reply is the one that a missing key would have given. */
+function showsCreation(operation: Operation | undefined, reply: Reply): ScriptRecord['creates'] {
+  const { name = '', args = [] } = operation ?? {};
+  const result = Number(reply);
+  if (name.startsWith('incrby')) return result === Number(args[0]);
+  if (name.startsWith('hincrby')) return result === Number(args[1]) && 'hlen';
+  if (name === 'zincrby') return result === Number(args[0]) && 'zcard';
+  return name.endsWith('push') && result === args.length;
 }
 
 /** A stamp needs no values but those that are small enough to be redone. */
@@ -105,7 +115,7 @@ export class DirectStamps {
     if (!this.#isWatched(request) || request.parts || !request.repeatable) return;
     const time = now();
     const steps = stepsOf(operationsOf(request, time, false), time);
-    if (steps.every(isCertain)) this.#stamp(request.slot, steps, time, false);
+    if (steps.every(isCertain)) this.#stamp(request.slot, steps, time, { ahead: true });
   }
 
   /** Any other write is stamped once Redis has said that it took effect. */
@@ -126,8 +136,7 @@ export class DirectStamps {
       // With GET, a reply no longer tells whether NX held.
       const tells = !(steps[0]?.claims && part.args.some((arg, at) => at > 1 && /^get$/i.test(arg)));
       if (mayHaveFailed && (!tells || answer === null || Number(answer) <= 0)) continue;
-      const creates = operations[0]?.name === 'incrby' && `${answer}` === operations[0].args[0];
-      this.#stamp(request.slot, steps, sentAt, creates);
+      this.#stamp(request.slot, steps, sentAt, { creates: showsCreation(operations[0], answer) });
     }
   }
 
@@ -135,7 +144,7 @@ export class DirectStamps {
     return this.#until !== undefined && (this.#until[slot] ?? 0) > now();
   }
 
-  #stamp(slot: number, steps: Step[], time: number, creates: boolean): void {
+  #stamp(slot: number, steps: Step[], time: number, facts: Pick<ScriptRecord, 'ahead' | 'creates'>): void {
     const node = this.#topology.owners[slot];
     const writer = this.#backlog.journal?.id;
     if (!steps[0] || !node?.usable || writer === undefined) return;
@@ -143,7 +152,7 @@ export class DirectStamps {
     if (offset === undefined) this.#clock.offsetOf(node, slot, (request) => sendTo(node, request)).catch(ignore);
     const header = { writer, now: offset === undefined ? undefined : microsFrom(-offset, time) };
     const keys = node.proxied ? [keyOf(steps[0])] : [];
-    const request = encodeCall(STAMP, slot, keys, header, [{ at: 0, steps: steps.map(withoutValues), creates }]);
+    const request = encodeCall(STAMP, slot, keys, header, [{ at: 0, steps: steps.map(withoutValues), ...facts }]);
     // Whatever refuses a stamp refuses a replay too, and is reported there.
     sendTo(node, request).catch(ignore);
   }

@@ -20,8 +20,10 @@ export interface ScriptRecord {
   sent?: number;
   /** Redis will never take it, for this reason, so only the mark is to move. */
   rejected?: string;
-  /** A direct write whose reply shows that it created its key. */
-  creates?: boolean;
+  /** For a direct write: its stamp goes ahead of it. */
+  ahead?: true;
+  /** Or else: its reply shows that it created its key, or did so if this command counts one member. */
+  creates?: boolean | 'hlen' | 'zcard';
 }
 
 interface Header {

@@ -212,6 +212,11 @@ export const STAMP = scriptOf(`
 redis.call('SET', KEYS[#KEYS], '', 'XX')
 ${PRELUDE}
 ${STAMPS}
+local function has_created(record, step, stamp)
+  if record.ahead then return not step.removes and not exists(step.key, stamp) end
+  return record.creates == true or (record.creates and attempt(record.creates, step.key) == 1)
+end
+
 for _, record in ipairs(records) do
   local at = record.at
   for _, step in ipairs(record.steps) do
@@ -222,7 +227,7 @@ for _, record in ipairs(records) do
     elseif step.kind == 'deadline' then
       note_deadline(stamp, step, at, exists(step.key, stamp))
     else
-      if record.creates then note_birth(stamp, at) end
+      if has_created(record, step, stamp) then note_birth(stamp, at) end
       if step.members then
         each_member(stamp, step, function(id, times) note_member(stamp, id, times, step.members.effect, at) end)
       end

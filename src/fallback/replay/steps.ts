@@ -22,14 +22,16 @@ export interface Step {
   run: Command;
   /** Its place among the record's operations, if that is not the first. */
   index?: number;
-  /** When its value expires, and when a pending write chose that. */
+  /** When its value expires, when a pending write chose that, and when the renewals that led to it began. */
   ends?: number;
   endsSetAt?: number;
+  endsSince?: number;
   /** It is void if the key is taken; it is void if the key is missing. */
   claims?: true;
   needs?: true;
   /** It can only make the data smaller. */
   removes?: true;
+  empties?: true;
   assumes?: Assumption[];
 
   /** The SHA-1 of the string that the key is expected to hold, or `-` for none, and when that string expires. */
@@ -122,9 +124,10 @@ function expiryOf(key: Bytes, deadline: number, now: number, conditions: Bytes[]
   return deadline === Infinity ? ['persist', key] : ['pexpire', key, ttlOf(deadline, now), ...conditions];
 }
 
-function withEnd(step: Step, { deadline, setAt }: End, now: number): Step {
+function withEnd(step: Step, { deadline, setAt, since }: End, now: number): Step {
   if (deadline !== Infinity) step.ends = microsFrom(now, deadline);
   if (setAt !== undefined) step.endsSetAt = microsFrom(now, setAt);
+  if (since !== undefined) step.endsSince = microsFrom(now, since);
   return step;
 }
 
@@ -160,6 +163,7 @@ function toChange(record: JournalRecord, index: number, lifetimes: Lifetimes, no
   const operation = record.operations[index] as Operation;
   const { name, key, args } = operation;
   const step: Step = { kind: 'change', run: [name, key, ...args], members: membersOf(operation) };
+  if (operation.empties) step.empties = true;
   if (REMOVALS.test(name)) step.removes = true;
   else if (name.endsWith('setnx')) step.claims = true;
   else if (INSERTIONS.has(name)) step.needs = true;

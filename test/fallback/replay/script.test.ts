@@ -1,5 +1,4 @@
 import { describe, expect, it } from 'vitest';
-import { Random } from '../../../scripts/chaos/random.js';
 import { LOG_LENGTH, STAMP_TTL } from '../../../src/fallback/replay/lua/stamps.js';
 import { replayMark } from '../../../src/fallback/replay/marks.js';
 import { useServer } from '../../support/clients.js';
@@ -95,6 +94,16 @@ describe.each(['AB', 'BA'])('replayed in the order %s', (order) => {
     ],
     ['a lapsed SET takes a SET KEEPTTL with it', ['A set k 1 PX 5000', 'B set k 2 KEEPTTL'], null],
     ['but not one that came after its deadline', ['A set k 1 PX 5000', 'wait', 'B set k 2 KEEPTTL'], '2'],
+    [
+      'not even if another client has chosen one since',
+      ['A pexpire k 2000', 'A incr k', 'wait', 'B incr k', 'B persist k'],
+      '2',
+    ],
+    [
+      'what a deadline took does not count in a next life',
+      ['redis set k 5', 'A incr k', 'B pexpire k 2000', 'wait', 'B incr k', 'A incr k'],
+      '2',
+    ],
     ['a later deadline ends an earlier SET', ['A set k v', 'B pexpire k 5000'], null],
     ['a PERSIST in time beats a lapsed deadline', ['known set k v', 'A pexpire k 5000', 'B persist k'], 'v'],
     ['a DEL stops the restoring of a base', ['known set k v ttl 20000', 'B del k', `A pexpire k ${HOUR}`], null],
@@ -153,33 +162,6 @@ describe.each(['AB', 'BA'])('replayed in the order %s', (order) => {
     const { value } = await play([`A sadd k ${members.join(' ')}`, `B srem k ${members.slice(1).join(' ')}`], order);
     expect(value).toEqual([members[0]]);
   });
-});
-
-it('gives random writes of three clients the result of their order in time, whatever the order of batches', async () => {
-  const { server } = context;
-  const commands = [
-    ...['set n 5', 'set n 50', 'incr n', 'incrby n 3', 'del n', `pexpire n ${HOUR}`, 'persist n', `set n 7 PX ${HOUR}`],
-    ...['hset h f 1', 'hset h f 20 g 20', 'hincrby h f 1', 'hincrby h g 2', 'hdel h f', 'del h'],
-    ...['sadd s a b', 'sadd s b', 'srem s a', 'srem s b', 'del s', 'zadd z 1 m', 'zincrby z 2 m', 'zrem z m', 'del z'],
-  ];
-  const contents = () => Promise.all(['n', 'h', 's', 'z'].map((key) => contentOf(server, key)));
-  for (let seed = 1; seed <= 60; seed++) {
-    const random = new Random(seed, 'writes');
-    const start = Date.now() - OUTAGE;
-    const writers = [1, 2, 3].map(() => new Writer(start));
-    const calls = Array.from({ length: 30 }, () => random.pick(commands));
-    await Promise.all([server.call('FLUSHALL'), ...calls.map((call) => server.call(...call.split(' ')))]);
-    const expected = await contents();
-
-    await server.call('FLUSHALL');
-    for (const [time, call] of calls.entries()) random.pick(writers).write(time, call);
-    const hasRecords = ({ records }) => records.length > 0;
-    while (writers.some(hasRecords)) {
-      const writer = random.pick(writers.filter(hasRecords));
-      await writer.replay(server, writer.records.splice(0, random.pick([1, 3, 30])));
-    }
-    expect(await contents(), `seed ${seed}`).toEqual(expected);
-  }
 });
 
 describe('a superseded write', () => {

@@ -1,5 +1,7 @@
 /** A deadline in Redis that is later than the known one by more than this, in µs, is someone's renewal. */
 const RENEWAL_SLACK = 250_000;
+/** Two batches date one write within this, in µs. */
+const SAME_WRITE = 20_000;
 /** Two readings of one deadline differ by less than this, in µs. */
 const SAME_DEADLINE = 1_000_000;
 
@@ -34,20 +36,36 @@ local function has_kept_deadline(stamp, at, deadline)
   return stamp.keptSince and stamp.keptSince < at and stamp.replacedAt < (deadline or math.huge)
 end
 
+local function is_void(step, stamp)
+  return stamp.voidAt and math.abs(stamp.voidAt - (step.endsSetAt or 0)) < ${SAME_WRITE}
+end
+
 -- The deadline that was chosen last is the one that counts. Also returns whether it is the step's own choice.
 local function deadline_of(step, stamp, at)
-  local own, set_at = step.ends or math.huge, step.endsSetAt or 0
-  if stamp.lapsed and at < stamp.lapsed and set_at < stamp.lapsedSetAt then return math.min(own, stamp.lapsed) end
-  if newer(stamp.ttlAt, stamp.ttlBy, set_at) and own > stamp.ttlSince and at < (stamp.deadline or math.huge)
-    and (stamp.ttlHeld or stamp.ttlAt > at) then
+  local own, set_at = step.ends, step.endsSetAt
+  if not (stamp.ttlAt or stamp.replacedAt or stamp.lapsed or stamp.voidAt) then return own, set_at ~= nil end
+  if set_at and set_at <= at and (step.kind == 'change' or step.keepsTtl) then
+    -- Its journal chose a deadline earlier, but the key was absent then, or has been emptied or replaced since.
+    if is_void(step, stamp) or (stamp.ttlBy == writer and not stamp.ttlHeld)
+      or newer(stamp.keptSince or stamp.replacedAt, stamp.replacedBy, set_at) then
+      own, set_at = nil, nil
+    end
+  end
+  -- Its journal's renewals count against another's deadline only if they began in time.
+  local function outranks(deadline, chosen_at)
+    if not set_at then return false end
+    local is_own_choice = step.kind == 'replace' and not step.keepsTtl and at > chosen_at
+    return is_own_choice or (set_at >= chosen_at and (step.endsSince or at) < (deadline or math.huge))
+  end
+  if stamp.lapsed and at < stamp.lapsed and not outranks(stamp.lapsed, stamp.lapsedSetAt) then
+    return math.min(own or math.huge, stamp.lapsed)
+  end
+  if stamp.ttlAt and not (set_at and stamp.ttlBy == writer) and not outranks(stamp.deadline, stamp.ttlAt)
+    and (own or math.huge) > stamp.ttlSince and at < (stamp.deadline or math.huge)
+    and (stamp.ttlHeld or newer(stamp.ttlAt, stamp.ttlBy, at)) then
     return stamp.deadline
   end
-  if step.endsSetAt and set_at <= at and (step.kind == 'change' or step.keepsTtl) then
-    -- Its journal chose a deadline earlier, but the key was absent then, or has been replaced since.
-    if stamp.ttlBy == writer and not stamp.ttlHeld then return nil end
-    if newer(stamp.keptSince or stamp.replacedAt, stamp.replacedBy, set_at) then return nil end
-  end
-  return step.ends, step.endsSetAt ~= nil
+  return own, set_at ~= nil
 end
 
 -- A deadline that was only learned may have been renewed without a stamp, so the write counts if that life goes on.
@@ -185,6 +203,10 @@ function APPLY.change(step, stamp, at)
   if is_superseded(step, stamp, at) then return 'superseded' end
   local deadline, chosen = deadline_of(step, stamp, at)
   if has_passed(deadline) and not outlives(step, stamp, deadline, chosen) then
+    if step.empties then
+      cancel_lapse(stamp, at)
+      if not newer(stamp.ttlAt, stamp.ttlBy, at) then stamp.ttlHeld, stamp.dirty = false, true end
+    end
     if not step.removes then note_ghost(key, stamp, at, deadline) end
     return
   end
@@ -227,7 +249,7 @@ local function shows_newer_write(step, stamp, at, left)
     if not held and not stamp.deadline then return false end
     if held and stamp.deadline and math.abs(held - stamp.deadline) < ${SAME_DEADLINE} then return false end
   end
-  if step.from then return not held or held > step.from + ${RENEWAL_SLACK} end
+  if step.from and not is_void(step, stamp) then return not held or held > step.from + ${RENEWAL_SLACK} end
   -- A TTL no longer than ours may be the same code's renewal, and sparing the key then costs no more than that.
   return held and (step.hadNoTtl or held - present() <= step.ends - (step.endsSetAt or at))
 end
@@ -239,26 +261,32 @@ local function meets_conditions(step, left)
   return true
 end
 
-function APPLY.deadline(step, stamp, at)
-  local key, set_at = step.key, step.endsSetAt or at
-  if is_superseded(step, stamp, at) and not has_kept_deadline(stamp, at, step.ends) then return 'superseded' end
-  if newer(stamp.ttlAt, stamp.ttlBy, set_at) then return 'superseded' end
-  local left = ttl_of(key)
-  -- Whether the key existed when the step was made.
-  local held = (left ~= -2 and not newer(stamp.born, stamp.bornBy, at)) or (stamp.ghost or math.huge) <= at
-
+local function expire(step, stamp, at, left, held, known)
+  local key = step.key
   if has_passed(step.ends) then
     if left ~= -2 and held then
       if not meets_conditions(step, left) then return end
       if shows_newer_write(step, stamp, at, left) or not delete_as_of(key, stamp, step.ends) then return 'superseded' end
     end
-    if held then note_lapse(stamp, step.ends, set_at) end
+    if held then note_lapse(stamp, step.ends, step.endsSetAt or at) end
   elseif left ~= -2 and held then
     if run(step.run) == 0 and step.conditions then return end
   elseif left == -2 and step.needs then
     return missing(stamp)
   end
-  if not step.conditions or (held and left ~= -2) then note_deadline(stamp, step, at, held or (step.from ~= nil and not stamp.ttlAt)) end
+  if not step.conditions or (held and left ~= -2) then note_deadline(stamp, step, at, held or known or false) end
+end
+
+function APPLY.deadline(step, stamp, at)
+  local key, set_at = step.key, step.endsSetAt or at
+  if is_superseded(step, stamp, at) and not has_kept_deadline(stamp, at, step.ends) then return 'superseded' end
+  local left = ttl_of(key)
+  -- Whether the key existed when the step was made.
+  local held = (left ~= -2 and not newer(stamp.born, stamp.bornBy, at)) or (stamp.ghost or math.huge) <= at
+  local known = step.from and not stamp.ttlAt and not is_void(step, stamp)
+  local outcome = newer(stamp.ttlAt, stamp.ttlBy, set_at) and 'superseded' or expire(step, stamp, at, left, held, known)
+  stamp.voidAt, stamp.dirty = not (held or known or step.needs) and set_at or nil, true
+  return outcome or nil
 end
 
 function APPLY.restore(step, stamp, at)

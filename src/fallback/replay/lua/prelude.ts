@@ -56,6 +56,7 @@ for _, record in ipairs(records) do
     step.key = step.run[step.moves and 3 or 2]
     if step.ends then step.ends = now + step.ends end
     if step.endsSetAt then step.endsSetAt = now + step.endsSetAt end
+    if step.endsSince then step.endsSince = now + step.endsSince end
     if step.wasUntil then step.wasUntil = now + step.wasUntil end
     if step.from then step.from = now + step.from end
     if step.seenAt then step.seenAt = now + step.seenAt end

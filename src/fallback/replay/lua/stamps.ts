@@ -12,6 +12,7 @@ const INLINE_MEMBERS = 64;
  * - `keptSince`: if that write was SET KEEPTTL, when the last one that also settled the deadline was made.
  * - `updatedAt`: the last SET XX, which replaces a value but does not outrank a delete.
  * - `ttlAt`: the last write that chose `deadline`; `ttlSince`, the first in its run; `ttlHeld`, that the key existed.
+ * - `voidAt`: when the last deadline was chosen that arrived to find that its key had not existed.
  * - `lapsed`: the last deadline that ended a life of the key, chosen at `lapsedSetAt`.
  * - `born`: when the present life began, if that is known; `ghost`, when one began that expired before its replay.
  * - `log`: the latest changes, as `{at, by, command, member}`; `droppedAt`, the latest that is not kept there.
@@ -50,7 +51,7 @@ local function stamp_of(key)
   if stored then
     _, s.replacedAt, s.replacedBy, s.digest, s.born, s.bornBy, s.log, s.ttlAt, s.ttlBy, s.ttlSince, s.ttlHeld,
       s.deadline, s.updatedAt, s.updatedBy, s.lapsed, s.lapsedSetAt, s.ghost, s.droppedAt, s.droppedBy, s.members,
-      s.memberCount, s.keptSince = cmsgpack.unpack(stored)
+      s.memberCount, s.keptSince, s.voidAt = cmsgpack.unpack(stored)
   end
   stamps[key] = s
   return s
@@ -61,7 +62,7 @@ local function save_stamps()
     if s.dirty then
       store(s.name, s.replacedAt, s.replacedBy, s.digest, s.born, s.bornBy, s.log, s.ttlAt, s.ttlBy, s.ttlSince,
         s.ttlHeld, s.deadline, s.updatedAt, s.updatedBy, s.lapsed, s.lapsedSetAt, s.ghost, s.droppedAt, s.droppedBy,
-        s.members, s.memberCount, s.keptSince)
+        s.members, s.memberCount, s.keptSince, s.voidAt)
     end
   end
 end
@@ -141,6 +142,11 @@ local function note_lapse(stamp, deadline, set_at)
   stamp.ghost, stamp.dirty = nil, true
 end
 
+-- A write took the deadline away before it came.
+local function cancel_lapse(stamp, at)
+  if stamp.lapsed and at < stamp.lapsed and at >= stamp.lapsedSetAt then stamp.lapsed, stamp.dirty = nil, true end
+end
+
 local function note_deadline(stamp, step, at, held)
   local set_at = step.endsSetAt or at
   if newer(stamp.ttlAt, stamp.ttlBy, set_at) then return end
@@ -160,6 +166,7 @@ local function note_replacement(stamp, step, at, digest)
     if stamp.updatedAt or stamp.ghost then stamp.updatedAt, stamp.updatedBy, stamp.ghost = nil, nil, nil end
   end
   forget_changes(stamp, at)
+  if not step.keepsTtl then cancel_lapse(stamp, at) end
   if not step.keepsTtl and (step.ends or stamp.ttlAt or step.needs or (step.endsSetAt or at) > at) then
     note_deadline(stamp, step, at, digest ~= '-' or step.ends ~= nil)
   end
