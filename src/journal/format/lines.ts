@@ -134,7 +134,14 @@ export function splitLines(chunk: Chunk): Line[] {
 
 /** The file's lines, a few milliseconds' worth at a time, as they were before any editor saved it. */
 export async function* readLines(file: OpenFile): AsyncGenerator<Line[]> {
-  for await (const chunk of readChunks(file)) yield splitLines(chunk);
+  let isEmpty = true;
+  for await (const chunk of readChunks(file)) {
+    const lines = splitLines(chunk);
+    isEmpty &&= lines.length === 0;
+    yield lines;
+  }
+  // Every file comes into being whole with its first line, so one without any has lost what it held.
+  if (isEmpty) yield [{ fields: undefined, offset: 0, bytes: Buffer.alloc(0), torn: false, continued: false }];
 }
 
 /** Visits each line of a file, until `visit` returns false. A missing file has none. */

@@ -199,7 +199,12 @@ export class Origin {
       outcome = `skipped, and no copy could be kept (${toError(error).message})`;
     }
     const what = count === 1 ? '1 corrupt line' : `${count} corrupt lines`;
-    this.#surroundings.report(new FallbackError('JOURNAL_IO', `${file} held ${what}, ${outcome}. The rest is kept.`));
+    this.#surroundings.report(
+      new FallbackError(
+        'JOURNAL_IO',
+        `${file} held ${what} (changed or cut since it was written), ${outcome}. The rest is kept.`,
+      ),
+    );
   }
 
   /** The same for the whole of one of the small files. False if it has no damaged lines. */
