@@ -38,7 +38,7 @@ export class Cluster<Mapping extends ReplyMapping = 'legacy'> extends BaseCluste
 
   constructor(startupNodes: ClusterNode[], given?: Given<Mapping>) {
     const options: ClusterOptions = withNumbers({ ...given });
-    options.redisOptions &&= withNumbers(options.redisOptions);
+    if (typeof options.redisOptions === 'object') options.redisOptions &&= withNumbers(options.redisOptions);
     const configuration = configureCluster(startupNodes, options);
     super(startupNodes, { ...options, lazyConnect: true, scripts: undefined });
     Object.assign(this.options, { lazyConnect: options.lazyConnect, scripts: options.scripts });

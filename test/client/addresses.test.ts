@@ -55,13 +55,18 @@ it.each(MALFORMED)('%s is refused without being shown', (address) => {
 
 it('a password is not shown from any other wrong place', () => {
   const node = { host: 'localhost', password: SECRET };
-  for (const nodes of [node, [[node]], URL_WITH_SECRET, [{ port: URL_WITH_SECRET }]]) {
+  for (const nodes of [node, [[node]], URL_WITH_SECRET, [{ port: `x${SECRET}` }]]) {
     refusalOf((options) => new Cluster(nodes, options));
   }
+  refusalOf((options) => new Cluster([7000], { ...options, redisOptions: URL_WITH_SECRET }));
   refusalOf((options) => new Redis([URL_WITH_SECRET], options));
   for (const wrong of [
     { path: URL_WITH_SECRET },
     { db: URL_WITH_SECRET },
+    { sentinels: [URL_WITH_SECRET], name: 'main' },
+    { sentinels: [{ port: 26379 }], name: URL_WITH_SECRET },
+    { natMap: { [URL_WITH_SECRET]: 'cache:1' } },
+    { credentials: SECRET },
     { memory: URL_WITH_SECRET },
     { memory: { url: URL_WITH_SECRET } },
     { memory: { connection: node } },

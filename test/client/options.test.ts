@@ -57,7 +57,7 @@ it.each([
   [{ redisOptions: { protocol: 4 } }, /protocol must be 2 or 3/],
   [{ redisOptions: { protocol: 2, replyMapping: 'resp3' } }, /needs protocol 3/],
   [{ redisOptions: { protocol: 2 }, memory: { serveReads: true } }, /needs RESP3/],
-  [{ natMap: { 'a:1': 'b:2' } }, /natMap\["a:1"\].port/],
+  [{ natMap: { 'a:1': 'b:2' } }, /natMap\['a:1'\].port/],
   [{ dnsLookup: '8.8.8.8' }, /dnsLookup must be a function/],
   [{ maxRedirections: -1 }, /maxRedirections/],
 ])('Cluster refuses %j before it can pass for an outage', (options, pattern) => {

@@ -68,3 +68,11 @@ export function checkAddress(subject: string, { host, path }: Pick<RedisOptions,
   }
   if (host && !isHost(host)) throw invalidOption(`${subject}'s host must be a name or an IP address alone. ${advice}`);
 }
+
+export function checkSentinels({ sentinels, name }: RedisOptions): void {
+  if (!Array.isArray(sentinels) || sentinels.some((each) => typeof each !== 'object' || each === null)) {
+    throw invalidOption('sentinels must be an array of { host, port }.');
+  }
+  for (const sentinel of sentinels) checkAddress('A sentinel', sentinel);
+  if (name?.includes('://')) throw invalidOption("name must be the master's name in Sentinel, not a URL.");
+}

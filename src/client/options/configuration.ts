@@ -6,7 +6,7 @@ import { type Address, formatAddress } from '../../connection/settings.js';
 import type { DispatcherSettings, FallbackSettings, MemorySettings } from '../../fallback/settings.js';
 import { HAS_RESP3 } from '../../ioredis-version.js';
 import type { RoutingSettings } from '../../routing/settings.js';
-import { checkAddress, parseAddress } from './address.js';
+import { checkAddress, checkSentinels, parseAddress } from './address.js';
 import {
   check,
   checkGroup,
@@ -155,10 +155,10 @@ function checkConnection({ natMap, dnsLookup, resolveSrv }: ClusterOptions, conn
     throw invalidOption('credentials must be a function that gives them.');
   check('dnsLookup', dnsLookup ?? undefined, callable);
   check('resolveSrv', resolveSrv ?? undefined, callable);
-  for (const sentinel of connection.sentinels ?? []) checkAddress('A sentinel', sentinel);
+  if (connection.sentinels) checkSentinels(connection);
   for (const [name, target] of Object.entries(natMap ?? {})) {
     checkAddress('A natMap entry', target ?? {});
-    check(`natMap["${name}"].port`, Number(target?.port), wholeNumber(1, 65535));
+    check(`natMap[${show(name)}].port`, Number(target?.port), wholeNumber(1, 65535));
   }
 }
 
@@ -172,7 +172,8 @@ function configure(options: ClusterOptions, seeds: Seed[], connection: IoredisOp
   const delay = (name: keyof ClusterOptions, fallbackValue: number): number =>
     check(name, (options[name] ?? undefined) as number | undefined, milliseconds(0)) ?? fallbackValue;
   const timeout = fallback.timeout ?? (connection.socketTimeout || (enabled ? 1000 : PLAIN_TIMEOUT));
-  for (const { port } of connection.path ? [] : seeds) check("A startup node's port", port, wholeNumber(1, 65535));
+  for (const { port } of connection.path ? [] : seeds)
+    check("A startup node's port", Number(port), wholeNumber(1, 65535));
 
   const routing: RoutingSettings = {
     standalone,
@@ -233,6 +234,10 @@ export function configureCluster(startupNodes: ClusterNode[], options: ClusterOp
   if (!Array.isArray(startupNodes) || (startupNodes.length === 0 && !options.lazyConnect)) {
     throw noStartupNodes(startupNodes);
   }
+  check('redisOptions', options.redisOptions ?? undefined, {
+    expected: 'an object',
+    test: (value) => typeof value === 'object',
+  });
   const seeds = startupNodes.map(parseSeed);
   // The nodes that are discovered need the credentials and TLS of a startup URL as much as the startup node does.
   const { username, password, tls } = seeds.find((seed) => seed.password || seed.tls) ?? {};
