@@ -30,7 +30,12 @@ const CALLS = {
     reads: [call('hincrby', member, small), call('hmget', member, member), call('hlen'), call('hgetall')],
   },
   zset: {
-    writes: [call('zadd', small, member), call('zrem', member), call('zremrangebyscore', fc.constant(58), small)],
+    writes: [
+      call('zadd', small, member),
+      call('zrem', member),
+      call('zremrangebyrank', fc.constant(0), fc.constant(0)),
+      call('zremrangebyscore', fc.constant(58), small),
+    ],
     reads: [call('zincrby', small, member), call('zscore', member), call('zcard'), call('zrange', small, small)],
   },
   list: {
@@ -145,6 +150,20 @@ describe('with a live replica', () => {
       Promise.all([fill(master, A), fill(master, `real:${A}`)]),
     );
     await compareWith(context.cluster.connect(), client, A, SEED);
+  });
+
+  it.each([
+    ['zremrangebyrank', 0, 9],
+    ['zremrangebyscore', '-inf', 9],
+  ])('a large sorted set is still asked after %s', async (removal, ...range) => {
+    const { client } = await cutOffMaster({ ...strict, limits: { baseValueBytes: 100 } }, async (master) => {
+      for (const key of ['a', 'b', 'c'])
+        await master.call('ZADD', A + key, ...numbered(12, (index) => [index, `m${index}`]));
+    });
+    for (const key of ['a', 'b', 'c']) await client[removal](A + key, ...range);
+    expect(await client.zcard(`${A}a`)).toBe(2);
+    expect(await client.zmscore(`${A}b`, 'm9', 'm10')).toEqual([null, '10']);
+    expect(await client.exists(`${A}c`)).toBe(1);
   });
 
   it('any read is answered there, unless its keys have pending writes', async () => {

@@ -59,7 +59,7 @@ export class Remember {
   }
 
   #needsTtl(entry: Entry, write: boolean): boolean {
-    if (!(entry.deadline > this.#recently)) return true;
+    if (!(entry.deadline > this.#recently) || (write && entry.value === null)) return true;
     if (this.#settings.serveReads && !write && entry.trackingLink === 0) return true;
     const crossed = Math.floor(entry.learnedAt / TTL_REFRESH) !== Math.floor(this.#recently / TTL_REFRESH);
     return crossed && typeof entry.value === 'string';

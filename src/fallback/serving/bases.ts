@@ -142,7 +142,8 @@ export class Bases {
         return entry;
       };
       const entry = await build(need.all);
-      return !need.all && Outline.of(entry)?.needsAll(need) ? build(true) : entry;
+      // A pending removal by rank, for one, cannot be followed on a part.
+      return !need.all && Outline.of(entry)?.meets(need, true) === false ? build(true) : entry;
     });
   }
 

@@ -96,6 +96,7 @@ export class Outline {
   /** Makes a change to the entry, and keeps count. `change` gives the operations that it made. */
   follow(members: Bytes[] | undefined, change: () => Operation[]): void {
     const keyed = keyedOf(this.entry);
+    const { deadline, deadlineEstimated, deadlinePending } = this.entry;
     const before = keyed?.count ?? 0;
     const known = members !== undefined && this.unknownAmong(members).length === 0;
     const operations = change().filter(({ name }) => !KEEPS_VALUE.has(name));
@@ -103,6 +104,10 @@ export class Outline {
     if (keyed) {
       this.length += keyed.count - before;
       this.exact &&= known;
+      // A removal by range can leave nothing known of the members, but the rest of them are still there.
+      if (!this.entry.known) {
+        Object.assign(this.entry, { value: emptyLike(keyed), deadline, deadlineEstimated, deadlinePending });
+      }
     } else {
       for (const operation of operations) this.#measure(operation);
       this.#empty();
@@ -149,9 +154,13 @@ export class Outline {
   }
 }
 
+function emptyLike(value: AnyKeyed): AnyKeyed {
+  return new (value.constructor as Kind<AnyKeyed>)(false);
+}
+
 /** One member is always kept, as it shows that the key exists. */
 function partOf(whole: AnyKeyed, members: Bytes[]): Keyed {
-  const part = new (whole.constructor as Kind<AnyKeyed>)(false);
+  const part = emptyLike(whole);
   const [sample] = whole.items.keys();
   copyMembers(whole, part, sample === undefined ? members : [sample, ...members]);
   return part;
