@@ -56,7 +56,8 @@ test('each mistake is found, with its fix', async () => {
   const file = join(newFolder(), 'file');
   writeFileSync(file, '');
   await strict.call('CONFIG', 'SET', 'cluster-require-full-coverage', 'yes');
-  await evicting.call('CONFIG', 'SET', 'maxmemory', '1gb', 'maxmemory-policy', 'volatile-lru');
+  await evicting.call('CONFIG', 'SET', 'maxmemory', '1gb');
+  await evicting.call('CONFIG', 'SET', 'maxmemory-policy', 'volatile-lru');
   await replica.kill();
   const { code, faults } = await doctor(['--dir', join(file, 'journals')]);
   await strict.call('CONFIG', 'SET', 'cluster-require-full-coverage', 'no');
@@ -120,7 +121,8 @@ test('a user with only the rights in the manual passes, and survives an outage w
 
   const key = (name) => `app:${A}${name}`;
   const witness = cluster.connect();
-  const redisOptions = { username: 'app', password: 'password' };
+  // Redis 6.2 counts ioredis's CLIENT SETINFO, which it does not have, as a denial.
+  const redisOptions = { username: 'app', password: 'password', disableClientInfo: true };
   const client = await readyCluster(cluster, { redisOptions, fallback: { inDoubt: 'dedupe', timeout: 500 } });
   const problems = record(client, 'backgroundError');
   await Promise.all([witness.set(key('n'), 10), witness.hset(key('h'), 'old', 1), witness.rpush(key('l'), 'a')]);
