@@ -1,5 +1,6 @@
 import fs from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
+import { shellWord } from '../../client/replay-command.js';
 import { toError } from '../../errors.js';
 import { listDamage } from '../../journal/damage.js';
 import { exists, replaceFile } from '../../journal/disk.js';
@@ -49,6 +50,7 @@ async function examine(dir: string): Promise<Finding[]> {
   const orphans = (await listJournals(dir)).filter(
     ({ alive, writes, readable }) => !alive && (writes > 0 || !readable),
   );
+  const command = (name: string): string => `npx redis-cluster-fallback ${name} --dir ${shellWord(dir)}`;
   let letters = 0;
   for await (const _letter of deadLetters(dir)) letters++;
   return orElse(
@@ -75,16 +77,16 @@ async function examine(dir: string): Promise<Finding[]> {
         warning(
           'folder',
           `${dir} holds ${count(orphans.length, 'journal')} with pending writes and no owner.`,
-          'Start the app, or run redis-cluster-fallback replay.',
+          `Start the app, or add your --nodes to: ${command('replay')}`,
         ),
       ...(await listDamage(dir)).map(({ path, problem }) =>
-        warning('folder', `${path} ${problem}`, 'Run redis-cluster-fallback status.'),
+        warning('folder', `${path} ${problem}`, `Check afterwards with: ${command('status')}`),
       ),
       letters > 0 &&
         warning(
           'folder',
           `${dir} holds ${count(letters, 'dead letter')}.`,
-          'Run redis-cluster-fallback inspect --dead-letters.',
+          `Run: ${command('inspect --dead-letters')}`,
         ),
     ],
     ok('folder', `${dir} takes synced files and Unix sockets, and has ${free} free.`),

@@ -1,7 +1,7 @@
 import { setMaxListeners } from 'node:events';
 import type { ConnectionOptions } from 'node:tls';
 import { type Command, Redis, type RedisOptions } from 'ioredis';
-import { isConfigurationFault, networkError } from '../../commands/failure.js';
+import { isConfigurationFault, isOutOfConnections, networkError } from '../../commands/failure.js';
 import { isReplyError } from '../../commands/reply.js';
 import { closedError, ignore } from '../../commands/request.js';
 import { toError } from '../../errors.js';
@@ -37,9 +37,10 @@ async function shakeHands(connection: Redis, mustAnswer: boolean): Promise<void>
   await last?.promise.catch(ignore);
   // Some options leave the handshake nothing to say, and then a mistake in the TLS set-up would not show.
   if (mustAnswer && connection.stream.bytesRead === 0) {
-    await connection
-      .ping()
-      .catch((error) => (isReplyError(error) && !isConfigurationFault(error)) || Promise.reject(error));
+    // A key, because some proxies hang up on anything else.
+    await connection.exists('__rcf:probe').catch((error) => {
+      if (!isReplyError(error) || isConfigurationFault(error) || isOutOfConnections(error)) throw error;
+    });
   }
   if (connection.status !== 'ready') throw networkError('ECONNRESET', 'The server closed the connection');
 }
