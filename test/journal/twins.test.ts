@@ -158,6 +158,7 @@ describe('clients of one process with one folder and name', () => {
     await b.client.set('small', 'v');
     expect(await listJournals(dir)).toMatchObject([{ writes: 1 }]);
     await a.client.set('large', 'x'.repeat(5000));
+    await waitFor(() => b.client.health().status === 'failing');
     await expect(b.client.set('small', 'w')).rejects.toMatchObject({ code: 'JOURNAL_FULL' });
     expect(await a.client.set('small', 'w')).toBe('OK');
   });

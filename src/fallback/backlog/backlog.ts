@@ -22,6 +22,7 @@ export type { KeyHistory };
 
 const DISK_PROBLEM = 'journal folder';
 const ROOM_PROBLEM = 'journal full';
+const SMALLEST_RECORD = 160;
 const NO_HISTORY: KeyHistory = { origins: [], replaced: false, chunks: async function* () {} };
 
 const journals = new SharedJournals<Backlog>();
@@ -51,8 +52,8 @@ export class Backlog implements Sharer {
   readonly #memory: Memory;
   readonly #shared: SharedJournal<Backlog>;
   readonly #room: Room;
-  /** The size of the last write that found no room, until one like it would. */
-  #refusedBytes: number | undefined;
+  /** The journal is full while it has no room for this: the last write that it refused, or else any. */
+  #wantedBytes = SMALLEST_RECORD;
 
   /** `reconcile` hears of slots whose backlog has changed other than by this client's own writes and replay. */
   constructor(settings: FallbackSettings, topology: Topology, reconcile: (slots: number[]) => void, memory: Memory) {
@@ -73,9 +74,12 @@ export class Backlog implements Sharer {
   /** Never rejects: without a journal the healthy slots still work. */
   async open(): Promise<void> {
     const topology = this.#topology;
+    const hasLeft = (): boolean => !this.#shared.clients.has(this);
+    if (hasLeft()) return;
     try {
       const journal = await this.#shared.open(this.#settings, describeTarget(topology.settings));
       await this.contact.load();
+      if (hasLeft()) return;
       this.journal = journal;
       this.failure = undefined;
       this.#shared.fences?.add(topology, () => this.contact.review());
@@ -136,19 +140,23 @@ export class Backlog implements Sharer {
     if (!this.journal) throw this.failure;
     const shortage = this.#room.shortage(this.journal, bytes);
     if (!shortage) return;
+    // A write that is too large even for an empty journal does not make it full.
+    this.#wantedBytes = Math.min(bytes, this.#settings.maxBytes / 2);
+    this.#reviewRoom();
     const message = `${shortage.what}, so a write to slot ${slot} cannot be kept. ${shortage.advice}`;
-    const error = new FallbackError('JOURNAL_FULL', message, { slot, node: this.#topology.owners[slot]?.address });
-    this.#refusedBytes = bytes;
-    this.#topology.problems.raise(ROOM_PROBLEM, error);
-    throw error;
+    throw new FallbackError('JOURNAL_FULL', message, { slot, node: this.#topology.owners[slot]?.address });
   }
 
   #reviewRoom(): void {
-    if (this.#refusedBytes === undefined || !this.journal) return;
-    // A write that is too large even for an empty journal does not make it full.
-    if (this.#room.shortage(this.journal, Math.min(this.#refusedBytes, this.#settings.maxBytes / 2))) return;
-    this.#refusedBytes = undefined;
-    this.#topology.problems.clear(ROOM_PROBLEM);
+    const { problems } = this.#topology;
+    const shortage = this.journal && this.#room.shortage(this.journal, this.#wantedBytes);
+    if (shortage) {
+      const message = `${shortage.what}, so writes to degraded slots are refused. ${shortage.advice}`;
+      problems.raise(ROOM_PROBLEM, new FallbackError('JOURNAL_FULL', message));
+    } else {
+      this.#wantedBytes = SMALLEST_RECORD;
+      problems.clear(ROOM_PROBLEM);
+    }
   }
 
   append(draft: Draft, done: (error?: Error) => void): void {
