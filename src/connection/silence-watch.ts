@@ -87,8 +87,8 @@ export class SilenceWatch {
   }
 
   #judge(link: Link, request: Request, silence: number, elapsed: number): void {
-    // A tenth early, which is one beat, so that the verdict falls within the timeout.
-    const timeout = 0.9 * this.#timeout;
+    // A beat and a half early, so that callers have their answer within the timeout.
+    const timeout = 0.85 * this.#timeout;
     const cause = (): Error => networkError('ETIMEDOUT', `No reply for ${this.#timeout} ms`);
     if (!link.greeting) {
       // It is a fresh connection itself, and whoever opens it draws the conclusion.
