@@ -13,7 +13,10 @@ export default defineConfig({
         test: {
           ...limits,
           name: 'ioredis-5.4',
-          include: ['test/client/{drop-in,send-command}.test.ts', 'test/fallback/outage.test.ts'],
+          include: [
+            'test/client/{drop-in,send-command}.test.ts',
+            'test/fallback/{outage,remembering/tracking}.test.ts',
+          ],
         },
       },
     ],
