@@ -1,5 +1,6 @@
 import { now } from '../../clock.js';
 import type { Bytes } from '../../commands/bytes.js';
+import { isFinalReply, isOutageReply } from '../../commands/failure.js';
 import type { Snapshot } from '../../commands/operation.js';
 import { isReplyError, type Reply } from '../../commands/reply.js';
 import { Request } from '../../commands/request.js';
@@ -92,8 +93,12 @@ export class ScriptKeys {
     // These take the promise's place, which would settle only after the replies to later commands had been learned.
     request.resolve = (found: Reply[]) => this.#learn(keys, found, askedAt);
     request.reject = (error) => {
-      // When the link is lost, the last count is the best that there is.
-      if (isReplyError(error)) for (const key of keys) memory.forget(key);
+      // When an outage begins, the last count is the best that there is.
+      if (!isReplyError(error) || isOutageReply(error)) return;
+      for (const key of keys) memory.forget(key);
+      if (!isFinalReply(error)) return;
+      const message = `What scripts write is not remembered, so their counts start from zero in an outage: ${error.message}`;
+      topology.report('scripts', new Error(message, { cause: error }));
     };
   }
 

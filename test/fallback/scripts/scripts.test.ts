@@ -238,6 +238,28 @@ describe('the keys that a script touched while healthy', () => {
     expect(await lua.eval(INCR, 1, 'n')).toBe(14);
   });
 
+  it('are read again when the server had lost the script', async () => {
+    const { client, lua, server, cut } = await connect();
+    lua.defineCommand('hit', { numberOfKeys: 1, lua: INCR });
+    await lua.hit('n');
+    await server.call('SCRIPT', 'FLUSH');
+    await lua.hit('n');
+    await client.ping();
+    await cut();
+    expect(await lua.hit('n')).toBe(3);
+  });
+
+  it('are forgotten, and the client says so, if it may not read them', async () => {
+    await context.server.call('ACL', 'SETUSER', 'app', 'on', '>secret', '~*', '+@all', '-strlen');
+    const { client, lua, cut } = await connect({ username: 'app', password: 'secret' });
+    const errors = record(client, 'backgroundError');
+    await client.set('n', '5');
+    expect(await lua.eval(INCR, 1, 'n')).toBe(6);
+    await waitFor(() => errors.some(({ source }) => source === 'scripts'));
+    await cut();
+    expect(await client.get('n')).toBe(null);
+  });
+
   it('cost one read for the calls of a turn, and never hide a later write', async () => {
     const { client, lua, server, cut } = await connect();
     await lua.eval(INCR, 1, 'n');
