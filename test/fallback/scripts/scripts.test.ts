@@ -14,6 +14,12 @@ async function connect(options = {}) {
   return { ...parts, discarded, server: context.server, lua: parts.client.withOptions({ scripts: 'local' }) };
 }
 
+/** Waits for the read that follows a script, which takes a second round trip if the server lacks its source. */
+async function untilRead(client) {
+  await client.ping();
+  await client.ping();
+}
+
 describe('on a degraded slot', () => {
   it('a script is refused unless the client or the view opts in', async () => {
     const { client, lua, cut } = await connect({ enableOfflineQueue: false });
@@ -218,6 +224,7 @@ describe('the keys that a script touched while healthy', () => {
     await client.set('large', 'old');
     await lua.eval(source, 5, 'string', 'hash', 'zset', 'absent', 'large');
     await client.eval(INCR, 1, 'other');
+    await untilRead(client);
     await cut();
     const reads = [client.get('string'), client.hgetall('hash'), client.zscore('zset', 'm'), client.get('absent')];
     expect(await Promise.all(reads)).toEqual(['é', { a: '1' }, '1.5', null]);
@@ -233,7 +240,7 @@ describe('the keys that a script touched while healthy', () => {
       expect(await Promise.all([lua.eval(INCR, 1, 'n'), client.get('n')])).toEqual([count, `${count}`]);
     }
     await lua.eval(INCR, 1, 'n');
-    await client.ping();
+    await untilRead(client);
     await cut();
     expect(await lua.eval(INCR, 1, 'n')).toBe(14);
   });
@@ -244,7 +251,7 @@ describe('the keys that a script touched while healthy', () => {
     await lua.hit('n');
     await server.call('SCRIPT', 'FLUSH');
     await lua.hit('n');
-    await client.ping();
+    await untilRead(client);
     await cut();
     expect(await lua.hit('n')).toBe(3);
   });
@@ -263,10 +270,11 @@ describe('the keys that a script touched while healthy', () => {
   it('cost one read for the calls of a turn, and never hide a later write', async () => {
     const { client, lua, server, cut } = await connect();
     await lua.eval(INCR, 1, 'n');
-    await client.ping();
+    await untilRead(client);
     await server.call('CONFIG', 'RESETSTAT');
     await Promise.all(Array.from({ length: 20 }, () => lua.eval(INCR, 1, 'n')));
-    expect(await callsOf(server, 'evalsha')).toBe(1);
+    await untilRead(client);
+    expect(await callsOf(server, 'strlen')).toBe(1);
     const script = lua.eval(INCR, 1, 'n');
     await Promise.resolve();
     await Promise.all([script, client.set('n', 'later')]);
@@ -277,7 +285,7 @@ describe('the keys that a script touched while healthy', () => {
   it('keep their count when a hit is in flight as the master goes', async () => {
     const { client, lua, server, proxy } = await connect();
     for (let hit = 0; hit < 2; hit++) await lua.eval(INCR, 1, 'n');
-    await client.ping();
+    await untilRead(client);
     await proxy.dropReplies();
     const lost = failureOf(lua.eval(INCR, 1, 'n'));
     await waitFor(async () => (await server.call('GET', 'n')) === '3');

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
-import { beforeAll, describe, expect, it } from 'vitest';
+import { describe, expect, it } from 'vitest';
 import { toBytes } from '../../../src/commands/bytes.js';
-import { has, parseServer, type Server } from '../../../src/commands/server.js';
+import { has } from '../../../src/commands/server.js';
 import { commandSequences, normalizeReply, readsOf } from '../../support/command-arbitraries.js';
 import { useReferenceRedis } from '../reference-redis.js';
 import { LocalScripts } from './local-scripts.js';
@@ -9,10 +9,6 @@ import { ARGUMENTS, FAILING_PROBES, MISUSES, PROBES, REDIS_7_PROBES } from './pr
 
 const KEYS = ['k', 'j'];
 const redis = useReferenceRedis();
-let server: Server;
-beforeAll(async () => {
-  server = parseServer((await redis([['info', 'server']]))[0]);
-});
 
 const evalOf = (source, args = ARGUMENTS, name = 'eval') => [name, source, '2', ...KEYS, ...args];
 const plain = (reply) => (Array.isArray(reply) ? reply.map(plain) : reply?.message ? { error: reply.message } : reply);
@@ -21,7 +17,7 @@ const anyError = (reply) => (reply instanceof Error ? 'an error' : reply);
 /** Compares the replies, and then the data. */
 async function expectSame(scripts, view = plain, check = expect) {
   const commands = [...scripts, ...KEYS.flatMap(readsOf)];
-  const local = Object.assign(new LocalScripts(KEYS), { server });
+  const local = new LocalScripts(KEYS, redis.server);
   const replies = await redis(commands);
   commands.forEach((command, index) => {
     const shape = (reply) => (index < scripts.length ? view(reply, index) : normalizeReply(command, reply));
@@ -32,23 +28,23 @@ async function expectSame(scripts, view = plain, check = expect) {
 describe('a script in the local tier, beside a real Redis', () => {
   it('converts values and runs the libraries alike', async () => {
     for (const source of PROBES) await expectSame([evalOf(source)], plain, expect.soft);
-    for (const source of has(server, 'redis70') ? REDIS_7_PROBES : []) {
+    for (const source of has(redis.server, 'redis70') ? REDIS_7_PROBES : []) {
       await expectSame([evalOf(source)], plain, expect.soft);
     }
   });
 
   it('fails alike, and keeps what it wrote before', async () => {
-    const view = has(server, 'redis70') ? plain : anyError;
+    const view = has(redis.server, 'redis70') ? plain : anyError;
     for (const source of FAILING_PROBES) await expectSame([evalOf(source)], view, expect.soft);
-    for (const source of MISUSES) await expectSame([evalOf(source)], server.name === 'redis' ? view : anyError);
+    for (const source of MISUSES) await expectSame([evalOf(source)], redis.server.name === 'redis' ? view : anyError);
   });
 
   it('checks its arguments, its flags and read-only calls alike', async () => {
     const write = `redis.call('set', KEYS[1], 1)`;
     const calls = [['eval', 'return 1'], ...['x', '-1', '2'].map((count) => ['eval', 'return 1', count, 'k'])];
     calls.push(['evalsha', 'f'.repeat(40), '0']);
-    await expectSame(calls, server.name === 'redis' ? plain : anyError);
-    if (!has(server, 'redis70')) return;
+    await expectSame(calls, redis.server.name === 'redis' ? plain : anyError);
+    if (!has(redis.server, 'redis70')) return;
     const heads = [
       '',
       '#!lua\n',
@@ -66,11 +62,13 @@ describe('a script in the local tier, beside a real Redis', () => {
     const source = `
       local reply = redis.pcall(unpack(ARGV))
       return {type(reply) == 'table' and (reply.ok and 'status' or reply.err and 'error') or type(reply), reply}`;
-    // An extra word may stand where a key would, and a script reaches only the keys that it declared.
-    const comparable = (command) =>
-      !/ttl|expiretime|rand|spop|scan|xadd/.test(command[0]) && !command.includes('extra');
+    // An extra word may stand where a key would. In a script, INCRBYFLOAT can corrupt the heap of Redis 6.2.
+    const comparable = ([name, ...args]) =>
+      !/ttl|expiretime|rand|spop|scan|xadd/.test(name) &&
+      !args.includes('extra') &&
+      (name !== 'incrbyfloat' || has(redis.server, 'redis70'));
     await fc.assert(
-      fc.asyncProperty(commandSequences(KEYS, { server }), async (sequence) => {
+      fc.asyncProperty(commandSequences(KEYS), async (sequence) => {
         const commands = sequence.filter(comparable);
         const view = ([kind, reply], index) => [kind, kind === 'error' || normalizeReply(commands[index], reply)];
         await expectSame(
