@@ -160,7 +160,7 @@ async function strandedProblem(dir: string, path: string): Promise<Error | undef
     return new FallbackError(
       'JOURNAL_IO',
       `${path} holds pending writes under another name${name === undefined ? '' : `, ${asciiJson(name)}`}, and no ` +
-        `process owns it. Start a client with that fallback.name, or run: redis-cluster-fallback replay --dir ${dir}`,
+        `process owns it. Start a client with that fallback.name, or run the replay command with --dir ${dir} and --nodes.`,
     );
   }
   return undefined;

@@ -1,9 +1,7 @@
-import { getHeapStatistics } from 'node:v8';
+import { heapLimit } from '../../heap.js';
 import type { Journal } from '../../journal/journal.js';
 
 const MIB = 1024 * 1024;
-/** The limit that V8 reports includes its space for new objects, where nothing stays. */
-const NEW_SPACE = 48 * MIB;
 /** Measuring walks the segments, so it is done once in this many writes, or in 1 MiB of them. */
 const WRITES_PER_MEASURE = 256;
 
@@ -15,7 +13,7 @@ export interface MemoryLimits {
 
 function limitsOfProcess(): MemoryLimits {
   return {
-    heap: Math.max(getHeapStatistics().heap_size_limit - NEW_SPACE, 16 * MIB) / 2,
+    heap: heapLimit() / 4,
     index: (process.constrainedMemory() || Number.POSITIVE_INFINITY) / 2,
   };
 }
@@ -46,7 +44,7 @@ export class Room {
     }
     if (heap > this.#limits.heap) {
       const advice = 'Check the disk, await writes, or raise --max-old-space-size.';
-      return { what: 'Writes that wait for the disk have taken half of the heap', advice };
+      return { what: 'Writes that wait for the disk have taken a quarter of the heap', advice };
     }
     this.#credit = MIB;
     return undefined;
