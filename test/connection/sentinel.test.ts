@@ -200,6 +200,16 @@ describe('when no sentinel answers', () => {
 });
 
 describe('failoverDetector', () => {
+  it('makes do with the one channel that ioredis needs', async () => {
+    const rules = ['on', '>narrow', 'resetchannels', '&+switch-master', '+@all'];
+    for (const sentinel of group.sentinels) await sentinel.call('ACL', 'SETUSER', 'narrow', ...rules);
+    const subscribed = record(
+      connect({ sentinelUsername: 'narrow', sentinelPassword: 'narrow' }),
+      'failoverSubscribed',
+    );
+    await waitFor(() => subscribed.length > 0);
+  });
+
   it('subscribes again as sentinelReconnectStrategy says, and not at all when off', async () => {
     const [sentinel] = group.sentinels;
     const listeners = async () => (await sentinel.call('CLIENT', 'LIST', 'TYPE', 'pubsub')).split('\n').length - 1;

@@ -35,6 +35,18 @@ export class PlainConnection extends Redis {
     };
   }
 
+  /** ioredis 5 enters monitor mode a tick late, and fails on a line that arrives together with MONITOR's reply. */
+  override sendCommand(...[command, stream]: Parameters<Redis['sendCommand']>): unknown {
+    if (command.name === 'monitor' && this.options.monitor) {
+      const { resolve } = command;
+      command.resolve = (reply) => {
+        this.status = 'monitoring' as Redis['status'];
+        resolve(reply);
+      };
+    }
+    return super.sendCommand(command, stream);
+  }
+
   override duplicate(override?: Partial<RedisOptions>): never {
     const login = override?.password === undefined ? this.#login : undefined;
     return new PlainConnection({ ...this.options, ...override }, login) as never;

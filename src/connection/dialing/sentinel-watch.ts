@@ -71,8 +71,9 @@ export class SentinelWatch {
         const news = readNews(channel, message, options);
         if (news) onNews(news);
       });
-      // A user whose rights were made for ioredis may have only the one channel.
-      await this.#limit(connection.subscribe(...CHANNELS).catch(() => connection.subscribe(SWITCH)));
+      // One at a time, since a user whose rights were made for ioredis may have only the first.
+      const [first, ...others] = CHANNELS.map((channel) => connection.subscribe(channel));
+      await this.#limit(Promise.all([first, Promise.allSettled(others)]));
       if (this.#closed) return;
       connection.once('end', () => this.#retry());
       if (this.#failures > 0) onNews({ kind: 'stale' });
