@@ -3,23 +3,24 @@ import { Command } from 'ioredis';
 import { expect, it } from 'vitest';
 import { waitFor } from '../../scripts/cluster/index.js';
 import {
+  blockingTimeOf,
   destroyConnection,
   hasReplyTransformer,
   isWaiting,
   redactArguments,
+  spellLargeInteger,
   takeSocket,
   traceContext,
   transformArguments,
   transformReply,
 } from '../../src/connection/dialing/ioredis-internals.js';
-import { A, useCluster, useServer } from '../support/clients.js';
-import { MASTERS_ONLY, moveAway, plainRedis } from '../support/healthy.js';
+import { useServer } from '../support/clients.js';
+import { plainRedis } from '../support/healthy.js';
 
 const context = useServer({ persistence: false });
-const clustered = useCluster({ ...MASTERS_ONLY, masters: 2 });
 
-async function connect(options = {}, node = context.server) {
-  const connection = plainRedis(node, { lazyConnect: true, retryStrategy: null, ...options });
+async function connect(options = {}) {
+  const connection = plainRedis(context.server, { lazyConnect: true, retryStrategy: null, ...options });
   await connection.connect();
   return connection;
 }
@@ -31,7 +32,7 @@ it.each([2, 3])('takeSocket gives a RESP%i socket that ioredis no longer reads',
   const taken = takeSocket(connection);
   taken.socket.write('CLIENT INFO\r\n');
   const [chunk] = await once(taken.socket, 'data');
-  expect(String(chunk)).toMatch(new RegExp(`^[$=].* db=2 .* resp=${protocol}`, 's'));
+  expect(String(chunk)).toMatch(protocol === 3 ? /^=.* db=2 /s : /^\$.* db=2 /s);
   expect([taken.protocol, errors]).toEqual([protocol, []]);
   taken.socket.destroy();
   await once(connection, 'end');
@@ -87,6 +88,11 @@ it('transformReply applies transformers by protocol and spelling', () => {
   expect(transformReply('zrange', [['m', 1]], { protocol: 3, replyMapping: 'resp3' })).toEqual([['m', 1]]);
 });
 
+it('blockingTimeOf and spellLargeInteger read arguments as ioredis does', () => {
+  expect([blockingTimeOf('blpop', ['k', '1.5']), blockingTimeOf('xread', ['STREAMS', 'k', '0'])]).toEqual([1500, null]);
+  expect(spellLargeInteger(1e21)).toBe('1000000000000000000000');
+});
+
 it('redactArguments hides passwords', () => {
   expect(redactArguments('auth', ['secret'])).toEqual(['[REDACTED]']);
   expect(redactArguments('get', ['k'])).toEqual(['k']);
@@ -100,12 +106,4 @@ it('traceContext masks values and names the server', () => {
     serverAddress: 'h',
     serverPort: 1,
   });
-});
-
-it("a connection emits 'moved' when Redis drops one of its sharded channels", async () => {
-  const connection = await connect({}, clustered.cluster.nodes[0]);
-  await connection.ssubscribe(A);
-  const moved = once(connection, 'moved');
-  await moveAway(clustered.cluster, A);
-  expect(await moved).toEqual([]);
 });

@@ -4,6 +4,7 @@ import type { ClusterNode, RedisOptions as IoredisOptions } from 'ioredis';
 import type { Scope } from '../../commands/request.js';
 import { type Address, formatAddress } from '../../connection/settings.js';
 import type { DispatcherSettings, FallbackSettings, MemorySettings } from '../../fallback/settings.js';
+import { heapLimit } from '../../heap.js';
 import { HAS_RESP3 } from '../../ioredis-version.js';
 import type { RoutingSettings } from '../../routing/settings.js';
 import { checkAddress, checkSentinels, parseAddress } from './address.js';
@@ -127,7 +128,13 @@ function toFallbackSettings(
 
 function toMemorySettings({ memory, fallback }: ClientOptions, connection: IoredisOptions): MemorySettings {
   const given = checkGroup<MemoryOptions>('memory', typeof memory === 'boolean' ? undefined : memory, MEMORY_RULES);
-  const { maxBytes = 64 * MIB, maxAge = 300_000, serveReads = false, track = false, refill = false } = given;
+  const {
+    maxBytes = Math.min(64 * MIB, Math.floor(heapLimit() / 4)),
+    maxAge = 300_000,
+    serveReads = false,
+    track = false,
+    refill = false,
+  } = given;
   if (serveReads && connection.protocol === 2) throw invalidOption(`memory.serveReads needs RESP3, but ${WHY_RESP2}.`);
   if (refill && fallback === false) throw invalidOption('memory.refill needs the fallback, but fallback is false.');
   return {

@@ -45,7 +45,7 @@ export interface FallbackOptions {
 
 /** What is remembered while Redis is healthy. */
 export interface MemoryOptions {
-  /** The least recently used values leave first. Default: 64 MiB. */
+  /** The least recently used values leave first. Default: 64 MiB, or a quarter of a heap below 256 MiB. */
   maxBytes?: number;
   /** A value that was older than this, in ms, when its slot degraded counts as unknown. Default: 300000. */
   maxAge?: number;

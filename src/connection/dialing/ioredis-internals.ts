@@ -1,6 +1,6 @@
 /**
  * Everything that this library takes from ioredis without ioredis documenting it.
- * test/connection/ioredis-internals.test.ts pins each piece.
+ * test/connection/ioredis-internals.test.ts pins each piece, or test/client/ does where it takes a whole client.
  */
 import type { Socket } from 'node:net';
 import { Cluster, Command, Redis, type RedisOptions } from 'ioredis';
