@@ -85,14 +85,16 @@ export class BatchSender {
     node: Node,
     batch: JournalRecord[],
     send: Send,
-    given: Pick<BatchOptions, 'offset' | 'rejected'>,
+    { offset, rejected }: Pick<BatchOptions, 'offset' | 'rejected'>,
   ): Promise<BatchResult> {
     const { backlog, verdicts, states } = this.#parts;
     const { slot } = batch[0] as JournalRecord;
     const lostData = node.lostDataAt > 0 && node.lostDataAt >= (states.degradedAt[slot] as number);
     const decided: Record<string, string> = {};
-    const options = { ...given, lifetimes: backlog.lifetimes, policy: verdicts.policy, decided, lostData };
-    const sendBatch = (undeclared: boolean) => send(encodeBatch(batch, { ...options, now: now(), undeclared }));
+    const { lifetimes } = backlog;
+    const { policy } = verdicts;
+    const sendBatch = (undeclared: boolean) =>
+      send(encodeBatch(batch, { now: now(), offset, rejected, lifetimes, policy, decided, lostData, undeclared }));
     const remotes = new Map<unknown, string | null>();
     let superseded = 0;
     // A key that keeps changing must not keep us here; what has been applied is progress, and the rest comes again.
@@ -101,12 +103,13 @@ export class BatchSender {
         isKeyDenial(error) ? sendBatch(true) : Promise.reject(error),
       );
       const result = decodeResult(batch, reply);
-      superseded += result.superseded;
+      result.superseded += superseded;
+      superseded = result.superseded;
       for (const note of result.notes) {
         note.remote ??= remotes.get(note.operation) ?? null;
         remotes.set(note.operation, note.remote);
       }
-      if (!result.question || asked >= 2 * batch.length + 8) return { ...result, superseded };
+      if (!result.question || asked >= 2 * batch.length + 8) return result;
       decided[result.question.id] = verdicts.decide(result.question);
     }
   }

@@ -105,7 +105,7 @@ export function encodeCall(
   const pieces: Bytes[] = [];
   for (let start = 0; start < json.length; start += PIECE_BYTES) pieces.push(json.slice(start, start + PIECE_BYTES));
   const scratch = scratchKey(slot);
-  const first = JSON.stringify({ ...header, scratch, stamps: stampPrefix(slot), pieces: pieces.length });
+  const first = JSON.stringify(Object.assign(header, { scratch, stamps: stampPrefix(slot), pieces: pieces.length }));
   return Request.script(script, [...keys, scratch], [first].concat(pieces, values), slot);
 }
 
@@ -123,7 +123,7 @@ export interface BatchOptions extends Omit<StepContext, 'localWins'> {
 export function encodeBatch(batch: JournalRecord[], options: BatchOptions): Request {
   const { origin, slot } = batch[0] as JournalRecord;
   const { now, policy, decided, rejected } = options;
-  const context = { ...options, localWins: policy === 'local' };
+  const context = { now, lifetimes: options.lifetimes, lostData: options.lostData, localWins: policy === 'local' };
   const keys: Bytes[] = [];
   const records = batch.map((record): ScriptRecord => {
     const steps = rejected === undefined ? toSteps(record, context) : [];

@@ -94,7 +94,7 @@ local function command_denial(step)
     trial[2] = scratch
     if step.moves then trial[3] = scratch end
     if name == 'msetnx' then trial = {name, scratch, ''} end
-    local failure = failed(attempt(unpack(trial))) or ''
+    local failure = failed(try(trial)) or ''
     attempt('DEL', scratch)
     command_denials[name] = (string.find(failure, 'run th') or string.find(failure, 'nknown .*command')) and failure or false
   end
@@ -157,7 +157,8 @@ local function apply(record)
   local pointless = false
   for _, step in ipairs(record.steps) do
     local ran, outcome = true, step.kind == 'deadline' and 'superseded' or 'mistaken'
-    if not step.mistaken then ran, outcome = pcall(APPLY[step.kind], step, stamp_of(step.key), record.at) end
+    if step.plain and replace_unstamped(step, record.at) then outcome = nil
+    elseif not step.mistaken then ran, outcome = pcall(APPLY[step.kind], step, stamp_of(step.key), record.at) end
     if not ran then
       if not record.steps[2] and STAND_INS[step.run[1]] and command_denial(step) then
         refusal = 'NOPERM for ' .. step.run[1]

@@ -4,6 +4,7 @@ import {
   MAX_OPERATION_ARGS,
   movesValue,
   type Operation,
+  replacesValue,
   type Snapshot,
 } from '../../commands/operation.js';
 import { sha1 } from '../../commands/script.js';
@@ -39,6 +40,8 @@ export interface Step {
   wasUntil?: number;
   /** Redis may have run it already, so any other value is a newer one. */
   inDoubt?: true;
+  /** A SET or DEL with no condition, whose deadline is its own and has not passed. */
+  plain?: true;
   keepsTtl?: true;
   /** `run` names a source first, and then the key that it writes. */
   moves?: true;
@@ -248,6 +251,7 @@ export function toSteps(record: JournalRecord, context: StepContext): Step[] {
     let step: Step | undefined;
     if (name === 'set' || name === 'del' || movesValue(operation)) {
       step = toReplacement(operation, end, now);
+      if (replacesValue(operation) && end.since === undefined && end.deadline > now) step.plain = true;
       if (!written?.has(key) && !step.claims && !step.moves && !assumes)
         addExpectation(step, record, operation, context);
     } else if (isKeyExpiry(operation)) {

@@ -226,6 +226,13 @@ describe('the mark', () => {
   });
 });
 
+it('survives INCRBYFLOAT between longer commands', async () => {
+  const writer = newWriter();
+  for (let time = 0; time < 200; time++) writer.write(time, `rpush l${' x'.repeat(18)}`, 'incrbyfloat f 1.5');
+  await writer.replay(context.server);
+  expect(await context.server.call('GET', 'f')).toBe('300');
+});
+
 it('leaves stamps that expire, and that do not grow with the writes', async () => {
   const { server } = context;
   const writer = newWriter();

@@ -11,8 +11,17 @@ const SAME_DEADLINE = 1_000_000;
  * Redis's error if the write is refused.
  */
 export const OLD_OR_NEW = `
+local function try(command)
+  -- Redis 6 corrupts its heap if INCRBYFLOAT shrinks the list that it keeps for a script's arguments. SET PX frees that.
+  if command[1] == 'incrbyfloat' and not redis.REDIS_VERSION then
+    attempt('SET', scratch, '', 'PX', '1000')
+    attempt('DEL', scratch)
+  end
+  return attempt(unpack(command))
+end
+
 local function run(command)
-  local reply = attempt(unpack(command))
+  local reply = try(command)
   if failed(reply) then error(reply.err, 0) end
   return reply
 end
@@ -81,7 +90,7 @@ end
 local function redo(stamp, after, member)
   if not stamp.log then return end
   for _, change in ipairs(stamp.log) do
-    if newer(change[1], change[2], after) and (not member or change[4] == member) then attempt(unpack(change[3])) end
+    if newer(change[1], change[2], after) and (not member or change[4] == member) then try(change[3]) end
   end
 end
 
@@ -182,6 +191,18 @@ function APPLY.replace(step, stamp, at)
   stamp.exists = false
   if creates or step.assumes or (stamp.born and not (step.needs or step.keepsTtl)) then note_birth(stamp, at) end
   note_replacement(stamp, step, at, source and '?' or redis.sha1hex(command[3]))
+end
+
+-- Most of a backlog is plain writes to keys that nobody has stamped, and there is nothing to weigh those against.
+local function replace_unstamped(step, at)
+  local command = step.run
+  local name = stamp_first(step, at, command[3] and redis.sha1hex(command[3]) or '-')
+  if not name then return false end
+  local reply
+  if step.ends then reply = attempt('SET', step.key, command[3], 'PX', ttl_text(step.ends))
+  else reply = attempt(unpack(command)) end
+  if failed(reply) then attempt('DEL', name) end
+  return not failed(reply)
 end
 
 -- The step's command without the members that a newer write has settled, and the stamps of those that remain.
@@ -316,8 +337,6 @@ end
 
 -- Returns what the key holds and its SHA-1, if someone has changed it in a way that no stamp explains.
 local function find_conflict(step, at)
-  local stamp = stamp_of(step.key)
-  if is_superseded(step, stamp, at) then return end
   local value = attempt('GET', step.key)
   local digest = value and (failed(value) and 'other' or redis.sha1hex(value)) or '-'
   if failed(value) then
@@ -329,6 +348,8 @@ local function find_conflict(step, at)
     local writes = step.run[1] == 'set' and not step.needs and not has_passed(step.ends)
     if not writes or not step.wasUntil or step.wasUntil <= present() then return end
   end
+  local stamp = stamp_of(step.key)
+  if is_superseded(step, stamp, at) then return end
   if (step.inDoubt and stamp.replacedBy ~= writer) or not explains(stamp, digest) then return digest, value end
 end
 `;

@@ -57,6 +57,17 @@ local function stamp_of(key)
   return s
 end
 
+-- Stamps a plain SET or DEL in one call, if its key has no stamp. Returns the stamp's name if so.
+local function stamp_first(step, at, digest)
+  if stamps[step.key] then return end
+  local name, packed = header.stamps .. short_hash(step.key), nil
+  digest = string.sub(digest, 1, 12)
+  if step.ends then packed = cmsgpack.pack(LAYOUT, at, writer, digest, false, false, false, at, writer, at, true, step.ends)
+  else packed = cmsgpack.pack(LAYOUT, at, writer, digest) end
+  local reply = attempt('SET', name, packed, 'NX', 'PX', '${STAMP_TTL}')
+  return reply and not reply.err and name
+end
+
 local function save_stamps()
   for _, s in pairs(stamps) do
     if s.dirty then
