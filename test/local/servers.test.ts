@@ -87,6 +87,23 @@ describe('the local tier speaks as its server does', () => {
   });
 });
 
+it('counts in a hash field only the hits of its present window', async () => {
+  const { client, cut, mend } = await connect();
+  const expires = await hasCommand(context.server, 'hpexpire');
+  await cut();
+  async function hit(window) {
+    const count = await client.hincrby('limits', 'ada', 1);
+    if (expires) await client.call('hpexpire', 'limits', window, 'NX', 'FIELDS', 1, 'ada');
+    return count;
+  }
+  await hit(100);
+  await expect.poll(() => client.hget('limits', 'ada')).toBe(expires ? null : '1');
+  expect([await hit(500_000), await hit(500_000)]).toEqual(expires ? [1, 2] : [2, 3]);
+  await mend();
+  expect(await redis('HGET', 'limits', 'ada')).toBe(expires ? '2' : '3');
+  if (expires) expect(await redis('HTTL', 'limits', 'FIELDS', 1, 'ada')).toEqual([expect.closeTo(500, -2)]);
+});
+
 /** Gives a field a TTL behind the client's back, and says whether this server can. */
 async function expireField(server, key, field, milliseconds) {
   const can = await hasCommand(server, 'hpexpire');
