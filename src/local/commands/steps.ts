@@ -35,6 +35,7 @@ export function perform<Result>(
   const { key, deadline } = entry;
   const result = take(step, entry, args);
   const operation: Operation = Number.isFinite(deadline) ? { name, key, args, deadline } : { name, key, args };
+  if (entry.value === null && Number.isFinite(deadline)) operation.empties = true;
   if (fieldDeadline !== Infinity) operation.fieldDeadline = fieldDeadline;
   context.operations.push(operation);
   return result;
