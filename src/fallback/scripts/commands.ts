@@ -72,7 +72,11 @@ export class ScriptCommands implements Environment {
     const first = operations.length;
     let reply: Reply;
     try {
-      reply = executeOnOutlines(command, args, this.#strict);
+      reply = executeOnOutlines(
+        command,
+        args,
+        guesses.mayLearn(entries, name, command.write) ? this.#strict : this.#context,
+      );
     } catch (thrown) {
       if (!(thrown instanceof UnknownKey) || this.#context.strict) throw thrown;
       for (const entry of entries)

@@ -21,6 +21,8 @@ const MERGING = names(
 /** Operations that add an item, which is to live as long as the script then says. */
 const ADDING = names('lpush rpush sadd zadd pfadd xadd');
 const SAMPLED_MEMBERS = 8;
+/** Each write carries its own, so a script of many reads and writes would otherwise journal their product. */
+const MAX_ASSUMPTIONS = 16;
 const ONE_MEMBER = names('hget hexists hstrlen hincrby hincrbyfloat hsetnx zscore');
 
 /** What the local tier takes a key to be, as reads that Redis can confirm. */
@@ -87,6 +89,7 @@ export class Guesses {
   /** By key, what it was taken to be when the script first reached it. */
   readonly #atFirst = new Map<Bytes, Assumption[]>();
   readonly #written = new Set<Bytes>();
+  readonly #guessedWhole = new Set<Bytes>();
   readonly #added = new Set<Bytes>();
   readonly #made = new Map<string, { assumption: Assumption; wide: boolean }>();
 
@@ -105,36 +108,56 @@ export class Guesses {
     return this.#atFirst.get(key)?.every(({ read, reply }) => read[0] === 'exists' && reply === '0') ?? false;
   }
 
+  /** Whether a guess by this command would be news. Finding out that it guesses costs more than the command. */
+  mayLearn(entries: Entry[], name: string, write: boolean): boolean {
+    if (write && !READING_WRITES.has(name) && !TELLING_WRITES.has(name)) return false;
+    return entries.some(({ key }) => !this.#guessedWhole.has(key));
+  }
+
   /** A command is about to answer from what is not certain of a key. */
   note(entry: Entry, name: string, args: Bytes[], write: boolean): void {
+    const { key } = entry;
     const wide = !write || READING_WRITES.has(name);
-    if (!wide && !TELLING_WRITES.has(name)) return;
     const read = name.startsWith('h') ? 'hget' : 'zscore';
-    const members = this.#written.has(entry.key) ? undefined : membersOf(name, args);
-    const whole = this.#atFirst.get(entry.key) ?? [];
-    for (const assumption of members?.map((member) => beliefOfMember(entry, read, member)) ?? whole) {
-      const id = JSON.stringify(assumption.read);
+    const members = this.#written.has(key) ? undefined : membersOf(name, args);
+    if (wide && !members) this.#guessedWhole.add(key);
+    for (const assumption of members?.map((member) => beliefOfMember(entry, read, member)) ?? this.#wholeKey(key)) {
+      const id = `${key.length} ${assumption.read.join(' ')}`;
       if (!this.#made.get(id)?.wide) this.#made.set(id, { assumption, wide });
     }
   }
 
+  /** What an earlier command of the transaction found is not on record, so only an absent key is safe to write. */
+  #wholeKey(key: Bytes): Assumption[] {
+    return this.#atFirst.get(key) ?? [{ read: ['exists', key], reply: '0' }];
+  }
+
   /** What a command that is about to run would rest on, by key. */
   before(entries: Entry[], name: string, args: Bytes[]): Map<Bytes, Assumption[]> | undefined {
-    if (this.#made.size === 0) return undefined;
-    const made = [...this.#made.values()];
-    const assumptionsOf = (entry: Entry): Assumption[] => {
-      const own = ({ read }: Assumption): boolean => read[1] === entry.key;
-      const timing = /expire|persist/.test(name);
-      if (timing && this.#added.has(entry.key)) return [];
-      const relevant = made.flatMap(({ assumption, wide }) => (own(assumption) || (wide && !timing) ? assumption : []));
-      if (name !== 'zadd' || relevant.length === 0) return relevant;
-      // New members merge, as the hits of a sliding window must. Only a member's own score can be overwritten.
-      const members = addedMembers(args.slice(1));
-      return entry.whole || this.#added.has(entry.key)
-        ? []
-        : members.map((each) => beliefOfMember(entry, 'zscore', each));
-    };
-    return new Map(entries.map((entry) => [entry.key, assumptionsOf(entry)]));
+    if (this.#made.size === 0 || MERGING.has(name)) return undefined;
+    return new Map(entries.map((entry) => [entry.key, this.#assumptionsOf(entry, name, args)]));
+  }
+
+  #assumptionsOf(entry: Entry, name: string, args: Bytes[]): Assumption[] {
+    const { key } = entry;
+    const timing = /expire|persist/.test(name);
+    if (timing && this.#added.has(key)) return [];
+    const own: Assumption[] = [];
+    const others: Assumption[] = [];
+    for (const { assumption, wide } of this.#made.values()) {
+      if (assumption.read[1] === key) own.push(assumption);
+      else if (wide && !timing) others.push(assumption);
+    }
+    if (name !== 'zadd') {
+      return [...(own.length > MAX_ASSUMPTIONS ? this.#wholeKey(key) : own), ...others.slice(-MAX_ASSUMPTIONS)];
+    }
+    // New members merge, as the hits of a sliding window must. Only a member's own score can be overwritten.
+    if (own.length + others.length === 0 || entry.whole) return [];
+    return addedMembers(args.slice(1)).map((member) => {
+      const belief = beliefOfMember(entry, 'zscore', member);
+      // A score that this script wrote was not there before it.
+      return this.#written.has(key) ? { ...belief, reply: null } : belief;
+    });
   }
 
   /** Takes an operation that a command has just made, with what `before` gave for its key. */

@@ -174,6 +174,23 @@ describe('a write that rested on a guess', () => {
     expect(await server.call('HGET', 'k', 'n')).toBe('17');
   });
 
+  it('is one too later in a transaction, and among many', async () => {
+    const { lua, server, cut, mend } = await connect();
+    await server.call('MSET', 'twice', '17', 'k0', 'real', 'k199', 'real');
+    await cut();
+    const sum = [set(`(${get} or 0) + 1`), 1, 'twice'];
+    await lua
+      .multi()
+      .eval(...sum)
+      .eval(...sum)
+      .exec();
+    const keys = Array.from({ length: 200 }, (_, index) => `k${index}`);
+    const fill = `for i, value in ipairs(redis.call('mget', unpack(KEYS))) do redis.call('set', KEYS[i], value or 0) end`;
+    await lua.eval(fill, keys.length, ...keys);
+    await mend();
+    expect(await server.call('MGET', 'twice', 'k0', 'k1', 'k199')).toEqual(['17', 'real', '0', 'real']);
+  });
+
   it('stays one when memory has let the key go', async () => {
     const { client, lua, server, cut, mend } = await connect({ memory: { maxBytes: 65_536 } });
     await server.call('SET', 'k', '17');
