@@ -139,7 +139,7 @@ describe('operations', () => {
     const deadline = local.now + 5000;
     expect(local.operationsOf('rpop k 3')).toEqual([
       { name: 'lrem', key: 'k', args: ['-1', 'b'], deadline },
-      { name: 'lrem', key: 'k', args: ['-1', 'a'], deadline },
+      { name: 'lrem', key: 'k', args: ['-1', 'a'], deadline, empties: true },
     ]);
     expect(local.operationsOf('zpopmax z')).toEqual([{ name: 'zrem', key: 'z', args: ['b'] }]);
   });
