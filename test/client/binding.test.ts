@@ -14,6 +14,7 @@ import {
   proxied,
   spareTag,
 } from '../support/healthy.js';
+import { hasFeature } from '../support/server.js';
 
 const context = useCluster(MASTERS_ONLY);
 
@@ -157,7 +158,10 @@ describe('withOptions', () => {
     await migration.moveKeys([`${tag}1`]);
     expect(parseRedirect(await failureOf(view.get(`${tag}1`)))).toEqual({ type: 'ASK', ...target });
     expect(parseRedirect(await failureOf(view.multi().incr(`${tag}1`).exec()))).toEqual({ type: 'ASK', ...target });
-    expect(isTryAgain(await failureOf(view.mget(`${tag}1`, `${tag}2`)))).toBe(true);
+    const halfMoved = await failureOf(view.mget(`${tag}1`, `${tag}2`));
+    // Before 7.0 the source says ASK, and leaves TRYAGAIN to the target.
+    if (await hasFeature(migration.target, 'redis70')) expect(isTryAgain(halfMoved)).toBe(true);
+    else expect(parseRedirect(halfMoved)).toEqual({ type: 'ASK', ...target });
     await migration.finish();
     expect(parseRedirect(await failureOf(view.get(`${tag}1`)))).toEqual({ type: 'MOVED', ...target });
     expect(await client.get(`${tag}1`)).toBe('1');
