@@ -1,6 +1,9 @@
 import { writeFile } from 'node:fs/promises';
 import { Command, InvalidArgumentError } from 'commander';
+import { APP_ROWS } from './app-rows.js';
 import { drawChart } from './chart.js';
+import { LONG_OUTAGE_ROWS } from './long-outage-rows.js';
+import { toMarkdown } from './markdown.js';
 import { OUTAGE_ROWS } from './outage-rows.js';
 import { describeMachine, formatRow, formatVerdict } from './report.js';
 import type { RowResult } from './results.js';
@@ -9,13 +12,20 @@ import { SCALE_ROWS } from './scale-rows.js';
 import { THROUGHPUT_ROWS } from './throughput-rows.js';
 import { CLIENTS } from './worker/clients.js';
 
-const ROWS = [...THROUGHPUT_ROWS, ...OUTAGE_ROWS, ...SCALE_ROWS];
+const GROUPS = {
+  basic: THROUGHPUT_ROWS,
+  app: APP_ROWS,
+  outage: [...OUTAGE_ROWS, ...LONG_OUTAGE_ROWS],
+  scale: SCALE_ROWS,
+};
+const ROWS = Object.entries(GROUPS).flatMap(([group, rows]) => rows.map((row) => ({ ...row, group })));
 
 interface Flags extends Settings {
   readonly only?: string[];
   readonly all: boolean;
   readonly json?: string;
   readonly chart?: string;
+  readonly markdown?: string;
 }
 
 function listOf(known: string[]): (text: string) => string[] {
@@ -37,21 +47,22 @@ function count(text: string): number {
 }
 
 function parseFlags(): Flags {
-  const rowList = ROWS.map(({ name, title }) => `  ${name.padEnd(20)}${title}`).join('\n');
+  const rowList = ROWS.map(({ group, name, title }) => `  ${group.padEnd(8)}${name.padEnd(20)}${title}`).join('\n');
   return new Command('npm run bench --')
     .description('Measures this client and its peers on a local cluster. Exits with 1 if a row fails to run or check.')
     .option(
       '--only <rows>',
-      'these rows; "scale" is all the scale rows',
-      listOf([...ROWS.map(({ name }) => name), 'scale']),
+      'these rows, or groups of rows',
+      listOf([...ROWS.map(({ name }) => name), ...Object.keys(GROUPS)]),
     )
     .option('--all', 'the scale rows too', false)
     .option('--clients <names>', Object.keys(CLIENTS).join(', '), listOf(Object.keys(CLIENTS)))
-    .option('--rounds <count>', 'rounds per client and row', count, 3)
-    .option('--seconds <seconds>', 'length of a round', positive, 1)
-    .option('--pending <count>', 'the long backlog of the scale rows', count, 1_000_000)
+    .option('--rounds <count>', 'rounds per client and row', count, 5)
+    .option('--seconds <seconds>', 'length of a round', positive, 0.4)
+    .option('--baseline <folder>', 'measure another build of this package beside it')
     .option('--json <file>', 'write every sample as JSON')
-    .option('--chart <file>', 'draw the throughput rows as SVG')
+    .option('--markdown <file>', 'write the figures as Markdown tables')
+    .option('--chart <file>', 'draw the comparisons with the fastest peer as SVG')
     .option('--profile', "write a .cpuprofile for each of this client's processes", false)
     .addHelpText('after', `\nRows:\n${rowList}`)
     .parse()
@@ -59,10 +70,9 @@ function parseFlags(): Flags {
 }
 
 async function main(): Promise<void> {
-  const { only, all, json, chart, ...settings } = parseFlags();
+  const { only, all, json, markdown, chart, ...settings } = parseFlags();
   const rows = ROWS.filter((row) => {
-    const isScale = SCALE_ROWS.includes(row);
-    const isChosen = only ? only.includes(row.name) || (isScale && only.includes('scale')) : all || !isScale;
+    const isChosen = only ? only.includes(row.name) || only.includes(row.group) : all || row.group !== 'scale';
     return isChosen && row.clients.some((client) => settings.clients?.includes(client) ?? true);
   });
   if (rows.length === 0) throw new Error('None of the chosen rows measures any of the chosen clients.');
@@ -81,6 +91,7 @@ async function main(): Promise<void> {
       results.push(result);
       // Written after every row, so that an interrupted run keeps what it measured.
       if (json) await writeFile(json, `${JSON.stringify({ machine, settings, rows: results }, null, 2)}\n`);
+      if (markdown) await writeFile(markdown, toMarkdown(machine, results));
       if (chart) await writeFile(chart, drawChart(results));
     }
     console.log(`\n${formatVerdict(results)}`);

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { LocalNode } from '../cluster/index.js';
 import type { ClientProcess } from './client-process.js';
 import type { Row, RowRun } from './row.js';
-import { against, interleave } from './throughput-rows.js';
+import { against, closedLoop, interleave } from './throughput-rows.js';
 import type { ClientName } from './worker/clients.js';
 
 const BACKLOG = 100_000;
@@ -42,7 +42,10 @@ const degradedSet: Row = {
       if (name !== 'ioredis') await degrade(client, master);
       await client.run('prepare', name === 'ioredis' ? 'writes' : 'writes-to-first-master');
     }
-    await interleave(run, clients, 256);
+    await interleave(
+      run,
+      clients.map(([name, client]) => closedLoop(name, client, 256)),
+    );
   },
   targets: (samples) => [
     against(samples, 'ours', 'ioredis', 1),
@@ -59,7 +62,7 @@ const degradedScript: Row = {
     const client = await run.open('ours', { options: ROOMY });
     await degrade(client, await run.victim());
     await client.run('prepare', 'limiter-on-first-master');
-    await interleave(run, [['ours', client]], 256);
+    await interleave(run, [closedLoop('ours', client, 256)]);
   },
   targets: (samples) => [{ label: 'calls a second', value: samples.median('ours', 'throughput'), atLeast: 10_000 }],
 };
@@ -69,7 +72,9 @@ const isolation: Row = {
   title: 'Latency of healthy slots, with 10,000 mixed calls a second over all slots and 100,000 writes to resync',
   clients: ['ours'],
   async measure(run) {
-    const { rounds, seconds } = run.settings;
+    const { rounds } = run.settings;
+    // A p99 needs thousands of calls.
+    const seconds = Math.max(run.settings.seconds, 1);
     const master = await run.victim();
     await run.seed('mixed');
     const client = await run.open('ours', { options: QUIET });

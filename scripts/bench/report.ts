@@ -3,7 +3,7 @@ import { availableParallelism, cpus, release, tmpdir, totalmem, type } from 'nod
 import { join } from 'node:path';
 import type { LocalNode } from '../cluster/index.js';
 import { REPOSITORY } from './client-process.js';
-import { METRICS, type Metric, type RowResult, type Summary } from './results.js';
+import { METRICS, type Metric, type RowResult, type Series, type Summary } from './results.js';
 
 const TMPFS = 0x01021994;
 
@@ -27,7 +27,7 @@ export function formatNumber(value: number): string {
 }
 
 /** The median, and half the range of the rounds as a share of it. */
-function formatSummary(summary: Summary | undefined): string {
+export function formatSummary(summary: Summary | undefined): string {
   if (!summary) return '';
   const { median, min, max, samples } = summary;
   if (samples.length === 1) return formatNumber(median);
@@ -42,13 +42,18 @@ function formatTarget({ label, value, atLeast, atMost, met }: RowResult['targets
   return `${met ? 'met   ' : 'MISSED'}  ${figure} (target: ${bound})`;
 }
 
-export function formatRow({ series, targets, error }: RowResult): string {
-  if (error) return `  FAILED  ${error}`;
+/** A heading, and a line for each series. */
+export function cellsOf(series: Series[]): string[][] {
   const columns = (Object.keys(METRICS) as Metric[]).filter((metric) => series.some(({ metrics }) => metrics[metric]));
-  const table = [
+  return [
     ['', ...columns.map((metric) => METRICS[metric])],
     ...series.map(({ name, metrics }) => [name, ...columns.map((metric) => formatSummary(metrics[metric]))]),
   ];
+}
+
+export function formatRow({ series, targets, error }: RowResult): string {
+  if (error) return `  FAILED  ${error}`;
+  const table = cellsOf(series);
   const width = (column: number) => Math.max(...table.map((cells) => cells[column]?.length ?? 0));
   const lines = table.map((cells) =>
     cells.map((cell, column) => (column === 0 ? cell.padEnd(width(0)) : cell.padStart(width(column)))).join('   '),

@@ -5,6 +5,7 @@ export const METRICS = {
   cpuPerCall: 'CPU µs/call',
   peakMemory: 'peak RSS MiB',
   time: 'ms',
+  firstAnswer: 'first answer ms',
   longestHold: 'longest hold ms',
   peakHeap: 'peak heap MiB',
   keys: 'keys',

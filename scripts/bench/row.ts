@@ -1,18 +1,18 @@
 import { rm } from 'node:fs/promises';
-import { join } from 'node:path';
+import { resolve } from 'node:path';
 import { type LocalCluster, type LocalNode, startCluster, temporaryFolder } from '../cluster/index.js';
 import { ClientProcess, REPOSITORY } from './client-process.js';
 import { isMet, type RowResult, Samples, type Target } from './results.js';
-import type { ClientName, OurOptions } from './worker/clients.js';
-import type { WorkloadName } from './worker/workloads.js';
+import type { ClientName, ClientSetup, OurOptions } from './worker/clients.js';
+import type { WorkloadName } from './worker/jobs.js';
 
 export interface Settings {
   readonly rounds: number;
   readonly seconds: number;
-  /** The larger backlog of the scale rows. */
-  readonly pending: number;
   readonly clients: string[] | undefined;
   readonly profile: boolean;
+  /** The folder of another build, to be measured beside this one. */
+  readonly baseline: string | undefined;
 }
 
 export interface Row {
@@ -21,7 +21,7 @@ export interface Row {
   /** The row is left out when `--clients` names none of these. */
   readonly clients: ClientName[];
   measure(run: RowRun): Promise<void>;
-  targets(samples: Samples, settings: Settings): Target[];
+  targets(samples: Samples): Target[];
 }
 
 interface OpenOptions {
@@ -32,8 +32,8 @@ interface OpenOptions {
 }
 
 /** No replicas and no disk: the servers should take as little as they can of the machine that the clients run on. */
-export function startBenchCluster(masters = 3): Promise<LocalCluster> {
-  return startCluster({ masters, replicas: 0, persistence: false, nodeTimeout: 3000 });
+export function startBenchCluster(masters = 3, tls = false): Promise<LocalCluster> {
+  return startCluster({ masters, tls, replicas: 0, persistence: false, nodeTimeout: 3000 });
 }
 
 /** What a row measures with. Whatever it starts here is cleaned up when the row ends. */
@@ -52,14 +52,19 @@ export class RowRun {
     return this.settings.clients?.includes(client) ?? true;
   }
 
+  chosen(clients: ClientName[]): ClientName[] {
+    const baseline: ClientName[] = this.settings.baseline && clients.includes('ours') ? ['baseline'] : [];
+    return [...clients.filter((name) => this.includes(name)), ...baseline];
+  }
+
   journalFolder(): string {
     const folder = temporaryFolder('journal');
     this.#cleanUps.push(() => rm(folder, { recursive: true, force: true }));
     return folder;
   }
 
-  async extraCluster(masters?: number): Promise<LocalCluster> {
-    const cluster = await startBenchCluster(masters);
+  async extraCluster(masters?: number, tls?: boolean): Promise<LocalCluster> {
+    const cluster = await startBenchCluster(masters, tls);
     this.#cleanUps.push(() => cluster.stop());
     return cluster;
   }
@@ -69,21 +74,31 @@ export class RowRun {
     return cluster.masterOf(0);
   }
 
-  /** Starts a process and opens a client in it. `opening` is what the opening cost. */
-  async open(name: ClientName, { cluster = this.cluster, journalFolder, options, nodeFlags = [] }: OpenOptions = {}) {
-    const setup = {
-      nodes: cluster.startupNodes,
-      packagePath: join(REPOSITORY, 'dist', 'index.js'),
-      journalFolder: journalFolder ?? this.journalFolder(),
-      options: options ?? {},
-    };
+  start(name: ClientName, nodeFlags: string[] = []): ClientProcess {
     const client = new ClientProcess(name, [...nodeFlags, ...this.#profileFlags(name)]);
     this.#cleanUps.push(() => client.stop());
-    return Object.assign(client, { opening: await client.run('open', name, setup) });
+    return client;
   }
 
-  async seed(workload: WorkloadName): Promise<void> {
-    const client = await this.open('bare');
+  setupOf(name: ClientName, { cluster = this.cluster, journalFolder, options = {} }: OpenOptions): ClientSetup {
+    const build = (name === 'baseline' && this.settings.baseline) || REPOSITORY;
+    return {
+      nodes: cluster.startupNodes,
+      tls: cluster.ca === undefined ? undefined : { ca: cluster.ca, servername: 'localhost' },
+      packagePath: resolve(build, 'dist', 'index.js'),
+      journalFolder: journalFolder ?? this.journalFolder(),
+      options,
+    };
+  }
+
+  /** Starts a process and opens a client in it. `opening` is what the opening cost. */
+  async open(name: ClientName, options: OpenOptions = {}) {
+    const client = this.start(name, options.nodeFlags);
+    return Object.assign(client, { opening: await client.run('open', name, this.setupOf(name, options)) });
+  }
+
+  async seed(workload: WorkloadName, cluster = this.cluster): Promise<void> {
+    const client = await this.open('node-redis-no-timeout', { cluster });
     await client.run('seed', workload);
     await client.stop();
   }
@@ -95,7 +110,7 @@ export class RowRun {
       await Promise.all(this.cluster.nodes.map((node) => node.call('FLUSHALL')));
       await this.row.measure(this);
       const targets = this.row
-        .targets(this.samples, this.settings)
+        .targets(this.samples)
         .filter(({ value }) => Number.isFinite(value))
         .map((target) => ({ ...target, met: isMet(target) }));
       return { name, title, series: this.samples.series(), targets };

@@ -1,71 +1,19 @@
-import { degrade, QUIET, ROOMY, verifyBacklog } from './outage-rows.js';
-import type { Row, RowRun } from './row.js';
+import { growthRow, lifeOfBacklog, PHASES, seriesName } from './long-outage-rows.js';
+import { QUIET } from './outage-rows.js';
+import type { Row } from './row.js';
 
-const PHASES = ['append', 'reopen', 'resync'] as const;
+const PENDING = 1_000_000;
 const HEAP_LIMIT = 512;
-
-const seriesName = (phase: string, count: number) => `${phase} ${count.toLocaleString('en-US')}`;
-const backlogSizes = (pending: number) => [Math.ceil(pending / 10), pending] as const;
-
-/** One process writes a backlog and closes. Another reopens it and resyncs it. */
-async function lifeOfBacklog(run: RowRun, count: number, size: number, nodeFlags: string[]): Promise<void> {
-  await run.cluster.heal();
-  const master = await run.victim();
-  const setup = { journalFolder: run.journalFolder(), options: ROOMY, nodeFlags };
-
-  const writer = await run.open('ours', setup);
-  await degrade(writer, master);
-  run.samples.add(seriesName('append', count), await writer.run('appendBacklog', count, size));
-  await writer.run('close');
-  await writer.stop();
-
-  const successor = await run.open('ours', setup);
-  run.samples.add(seriesName('reopen', count), successor.opening);
-  const { pending } = await successor.run('stats');
-  if (pending.writes !== count) throw new Error(`${pending.writes} of ${count} writes are pending after reopening.`);
-
-  const [resync] = await Promise.all([successor.run('resync'), master.restart()]);
-  run.samples.add(seriesName('resync', count), resync);
-  await successor.run('close');
-  await successor.stop();
-  await verifyBacklog(run, count, size);
-}
-
-const backlog: Row = {
-  name: 'scale-backlog',
-  title: 'Appending, reopening and resyncing a backlog of 100 B values, and one ten times as long',
-  clients: ['ours'],
-  async measure(run) {
-    for (let round = 0; round < run.settings.rounds; round++) {
-      for (const count of backlogSizes(run.settings.pending)) await lifeOfBacklog(run, count, 100, []);
-    }
-  },
-  targets(samples, { pending }) {
-    const [small, large] = backlogSizes(pending);
-    return [
-      ...PHASES.map((phase) => ({
-        label: `time to ${phase}, long ÷ short`,
-        value: samples.ratio(seriesName(phase, large), seriesName(phase, small), 'time'),
-        atMost: 10,
-      })),
-      ...['reopen', 'resync'].map((phase) => ({
-        label: `longest hold of the event loop in any ${phase}, ms`,
-        value: Math.max(...[small, large].map((count) => samples.max(seriesName(phase, count), 'longestHold'))),
-        atMost: 50,
-      })),
-    ];
-  },
-};
 
 const heap: Row = {
   name: 'scale-heap',
-  title: `A backlog of 1 KiB values under --max-old-space-size=${HEAP_LIMIT}; one round`,
+  title: `A million pending 1 KiB values under --max-old-space-size=${HEAP_LIMIT}; one round`,
   clients: ['ours'],
-  measure: (run) => lifeOfBacklog(run, run.settings.pending, 1024, [`--max-old-space-size=${HEAP_LIMIT}`]),
-  targets: (samples, { pending }) => [
+  measure: (run) => lifeOfBacklog(run, PENDING, 1024, HEAP_LIMIT),
+  targets: (samples) => [
     {
       label: 'peak heap, MiB',
-      value: Math.max(...PHASES.map((phase) => samples.max(seriesName(phase, pending), 'peakHeap'))),
+      value: Math.max(...PHASES.map((phase) => samples.max(seriesName(phase, PENDING), 'peakHeap'))),
       atMost: HEAP_LIMIT,
     },
   ],
@@ -126,4 +74,4 @@ const masters: Row = {
   ],
 };
 
-export const SCALE_ROWS: Row[] = [backlog, heap, memory, masters];
+export const SCALE_ROWS: Row[] = [growthRow('scale-backlog', 1_000_000, 5_000_000), heap, memory, masters];

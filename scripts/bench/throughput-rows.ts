@@ -1,46 +1,64 @@
 import type { ClientProcess } from './client-process.js';
-import type { Samples, Target } from './results.js';
+import type { Metric, Samples, Target } from './results.js';
 import type { Row, RowRun } from './row.js';
 import type { ClientName } from './worker/clients.js';
-import type { WorkloadName } from './worker/workloads.js';
+import type { WorkloadName } from './worker/jobs.js';
 
-const PEERS: ClientName[] = ['ioredis', 'ioredis-auto', 'node-redis', 'node-redis-no-timeout', 'glide'];
+const WARM_UP_SECONDS = 0.8;
+
+export const PEERS: ClientName[] = ['ioredis', 'ioredis-auto', 'node-redis', 'node-redis-no-timeout', 'glide'];
 const EVERYONE: ClientName[] = ['ours', ...PEERS, 'bare'];
 
+/** One client at its work, for a number of seconds at a time. */
+export interface Runner {
+  readonly name: ClientName;
+  round(seconds: number): Promise<Partial<Record<Metric, number>>>;
+}
+
+export function closedLoop(name: ClientName, client: ClientProcess, callers: number): Runner {
+  return {
+    name,
+    async round(seconds) {
+      const { calls, ...figures } = await client.run('closedLoop', callers, seconds);
+      return figures;
+    },
+  };
+}
+
 /** Warms each client up, then gives each one turn per round. The order rotates, so none always follows the same one. */
-export async function interleave(run: RowRun, clients: [ClientName, ClientProcess][], callers: number): Promise<void> {
+export async function interleave(run: RowRun, runners: Runner[]): Promise<void> {
   const { rounds, seconds } = run.settings;
-  for (const [name, client] of clients) {
-    await client.run('closedLoop', callers, Math.min(seconds, 1));
+  for (const runner of runners) {
+    await runner.round(WARM_UP_SECONDS);
     // This fixes the order of the report.
-    run.samples.add(name, {});
+    run.samples.add(runner.name, {});
   }
   for (let round = 0; round < rounds; round++) {
-    const shift = round % clients.length;
-    const order = [...clients.slice(shift), ...clients.slice(0, shift)];
-    for (const [name, client] of round % 2 === 0 ? order : order.reverse()) {
-      run.samples.add(name, await client.run('closedLoop', callers, seconds));
+    const shift = round % runners.length;
+    const order = [...runners.slice(shift), ...runners.slice(0, shift)];
+    for (const runner of round % 2 === 0 ? order : order.reverse()) {
+      run.samples.add(runner.name, await runner.round(seconds));
     }
   }
 }
 
-function throughputRow(row: Omit<Row, 'measure'> & { workload: WorkloadName; callers: number }): Row {
+export function throughputRow(
+  row: Omit<Row, 'measure'> & { workload: WorkloadName; callers: number; tls?: true },
+): Row {
   return {
     ...row,
     title: `${row.title}; ${row.callers} ${row.callers === 1 ? 'caller' : 'callers'}`,
     async measure(run) {
-      await run.seed(row.workload);
-      const clients = await Promise.all(
-        row.clients
-          .filter((name) => run.includes(name))
-          .map(async (name): Promise<[ClientName, ClientProcess]> => {
-            const client = await run.open(name);
-            await client.run('prepare', row.workload);
-            return [name, client];
-          }),
-      );
-      await interleave(run, clients, row.callers);
+      const cluster = row.tls ? await run.extraCluster(3, true) : run.cluster;
+      await run.seed(row.workload, cluster);
+      const runners = run.chosen(row.clients).map(async (name) => {
+        const client = await run.open(name, { cluster });
+        await client.run('prepare', row.workload);
+        return closedLoop(name, client, row.callers);
+      });
+      await interleave(run, await Promise.all(runners));
     },
+    targets: (samples) => [...row.targets(samples), against(samples, 'ours', 'baseline')],
   };
 }
 
@@ -54,7 +72,7 @@ function peersInOrderOf(samples: Samples, metric: 'throughput' | 'p99'): ClientN
   );
 }
 
-function againstFastestPeer(samples: Samples, atLeast: number): Target[] {
+export function againstFastestPeer(samples: Samples, atLeast: number): Target[] {
   return peersInOrderOf(samples, 'throughput')
     .slice(-1)
     .map((peer) => ({ ...against(samples, 'ours', peer, atLeast), label: `ours ÷ fastest peer (${peer})` }));
@@ -70,7 +88,7 @@ function againstBestTail(samples: Samples): Target[] {
     }));
 }
 
-const MIXED = { title: '80% GET, 20% SET, 100 B, 10,000 keys', workload: 'mixed', clients: EVERYONE } as const;
+const MIXED = { title: 'Strings of 100 B', workload: 'mixed', clients: EVERYONE } as const;
 
 export const THROUGHPUT_ROWS: Row[] = [
   throughputRow({
@@ -78,8 +96,8 @@ export const THROUGHPUT_ROWS: Row[] = [
     name: 'mixed-256',
     callers: 256,
     targets: (samples) => [
-      ...againstFastestPeer(samples, 3),
-      against(samples, 'ours', 'bare', 0.65),
+      ...againstFastestPeer(samples, 3.5),
+      against(samples, 'ours', 'bare', 0.7),
       against(samples, 'ours', 'ioredis-auto', 1.5),
       ...againstBestTail(samples),
     ],
@@ -88,7 +106,7 @@ export const THROUGHPUT_ROWS: Row[] = [
   throughputRow({ ...MIXED, name: 'mixed-1', callers: 1, targets: (samples) => againstFastestPeer(samples, 0.95) }),
   throughputRow({
     name: 'cold-reads',
-    title: 'GET of 1,000,000 keys, each new to the memory tier',
+    title: 'Reads of a million keys, each new to memory',
     workload: 'cold',
     callers: 256,
     clients: EVERYONE,
@@ -96,7 +114,7 @@ export const THROUGHPUT_ROWS: Row[] = [
   }),
   throughputRow({
     name: 'structures',
-    title: 'HSET, HGETALL, INCR, LPUSH and ZADD in equal parts',
+    title: 'HSET, HGETALL, INCR, LPUSH and ZADD',
     workload: 'structures',
     callers: 256,
     clients: ['ours', 'ours-dedupe', ...PEERS, 'bare'],
@@ -104,7 +122,7 @@ export const THROUGHPUT_ROWS: Row[] = [
   }),
   throughputRow({
     name: 'mget',
-    title: 'MGET of 100 keys across slots, which ioredis refuses',
+    title: 'MGET of 100 keys across slots',
     workload: 'mget',
     callers: 8,
     clients: ['ours', 'node-redis', 'node-redis-no-timeout', 'glide'],
@@ -112,7 +130,7 @@ export const THROUGHPUT_ROWS: Row[] = [
   }),
   throughputRow({
     name: 'pipeline',
-    title: 'A pipeline of 1,000 across nodes (ioredis and node-redis: 1,000 calls in one tick)',
+    title: 'A pipeline of 1,000 across nodes',
     workload: 'pipeline',
     callers: 2,
     clients: ['ours', 'ioredis-auto', 'node-redis', 'node-redis-no-timeout', 'glide'],
@@ -120,7 +138,7 @@ export const THROUGHPUT_ROWS: Row[] = [
   }),
   throughputRow({
     name: 'large-values',
-    title: '80% GET, 20% SET, 64 KiB, 200 keys',
+    title: 'Strings of 64 KiB',
     workload: 'large',
     callers: 32,
     clients: EVERYONE,

@@ -12,10 +12,24 @@ export interface ClientSetup {
   readonly packagePath: string;
   readonly journalFolder: string;
   readonly options: OurOptions;
+  readonly tls: { ca: string; servername: string } | undefined;
+  /** The first call is made without waiting for the client to be ready. */
+  readonly eager?: boolean;
 }
 
 /** A GET, or a SET when it has a value. */
 export type PipelineStep = [key: string, value: string | undefined];
+
+/** What the rows of an app's work need beyond the basic calls. */
+export interface AppCalls {
+  getBuffer(key: string): Promise<unknown>;
+  setex(key: string, seconds: number, value: string | Buffer): Promise<unknown>;
+  incrAndExpire(key: string, seconds: number): Promise<unknown>;
+  lrange(key: string, start: number, stop: number): Promise<unknown>;
+  evaluate(script: string, key: string, argument: string): Promise<unknown>;
+  publish(channel: string, message: string): Promise<unknown>;
+  subscribe(channel: string, listener: (message: string) => void): Promise<unknown>;
+}
 
 /** Each method hands back the library's own promise, so no client pays for an extra one per call. */
 export interface BenchClient {
@@ -32,6 +46,9 @@ export interface BenchClient {
   /** For a client with a pipeline that spans nodes. The others get the calls all in one tick. */
   pipeline?(steps: PipelineStep[]): Promise<unknown>;
   close(): unknown;
+  readonly app?: AppCalls;
+  /** Set for a client with ioredis's API. */
+  readonly ioredis?: IoredisCluster;
   /** Set for this package's client. */
   readonly ours?: Cluster;
 }
@@ -49,6 +66,19 @@ function ioredisCalls(client: IoredisCluster): BenchClient {
     lpush: (key, value) => client.lpush(key, value),
     zadd: (key, score, member) => client.zadd(key, score, member),
     close: () => client.disconnect(),
+    ioredis: client,
+    app: {
+      getBuffer: (key) => client.getBuffer(key),
+      setex: (key, seconds, value) => client.setex(key, seconds, value),
+      incrAndExpire: (key, seconds) => client.multi().incr(key).expire(key, seconds).exec(),
+      lrange: (key, start, stop) => client.lrange(key, start, stop),
+      evaluate: (script, key, argument) => client.eval(script, 1, key, argument),
+      publish: (channel, message) => client.publish(channel, message),
+      subscribe(channel, listener) {
+        const subscriber = client.duplicate().on('message', (_channel, message) => listener(message));
+        return subscriber.subscribe(channel);
+      },
+    },
   };
 }
 
@@ -58,9 +88,10 @@ async function ours(setup: ClientSetup, variant: { fallback?: object; memory?: o
   const client = new built.Cluster(setup.nodes, {
     ...setup.options,
     ...variant,
+    redisOptions: { tls: setup.tls },
     fallback: { dir: setup.journalFolder, ...extra, ...variant.fallback },
   });
-  await client.ready();
+  if (!setup.eager) await client.ready();
   return {
     ...ioredisCalls(client),
     mget: (keys) => client.mget(keys),
@@ -74,24 +105,26 @@ async function ours(setup: ClientSetup, variant: { fallback?: object; memory?: o
   };
 }
 
-async function ioredis({ nodes }: ClientSetup, enableAutoPipelining: boolean): Promise<BenchClient> {
+async function ioredis({ nodes, tls }: ClientSetup, enableAutoPipelining: boolean): Promise<BenchClient> {
   const { Cluster } = require('ioredis') as typeof import('ioredis');
-  const client = new Cluster(nodes, { enableAutoPipelining, lazyConnect: true });
+  const client = new Cluster(nodes, { enableAutoPipelining, lazyConnect: true, redisOptions: { tls } });
   await client.connect();
   return ioredisCalls(client);
 }
 
-async function nodeRedis({ nodes }: ClientSetup, mode: 'default' | 'no-timeout' | 'cache'): Promise<BenchClient> {
-  const { createCluster } = require('redis') as typeof import('redis');
+async function nodeRedis({ nodes, tls }: ClientSetup, mode: 'default' | 'no-timeout' | 'cache'): Promise<BenchClient> {
+  const { createCluster, RESP_TYPES } = require('redis') as typeof import('redis');
   const client = createCluster({
     rootNodes: nodes.map((socket) => ({ socket })),
     RESP: 3,
+    ...(tls ? { defaults: { socket: { tls: true as const, ...tls } } } : {}),
     // The default timeout costs some bookkeeping per command.
     ...(mode === 'default' ? {} : { commandOptions: { timeout: undefined } }),
     // With no limit on entries, FIFO never evicts and spares the reordering that LRU does on each hit.
     ...(mode === 'cache' ? { clientSideCache: { ttl: 0, maxEntries: 0, evictPolicy: 'FIFO' as const } } : {}),
   });
   await client.connect();
+  const binary = client.withTypeMapping({ [RESP_TYPES.BLOB_STRING]: Buffer });
   return {
     get: (key) => client.get(key),
     set: (key, value) => client.set(key, value),
@@ -103,6 +136,15 @@ async function nodeRedis({ nodes }: ClientSetup, mode: 'default' | 'no-timeout' 
     zadd: (key, score, value) => client.zAdd(key, { score, value }),
     mget: (keys) => client.mGet(keys),
     close: () => client.destroy(),
+    app: {
+      getBuffer: (key) => binary.get(key),
+      setex: (key, seconds, value) => client.setEx(key, seconds, value),
+      incrAndExpire: (key, seconds) => client.multi(key).incr(key).expire(key, seconds).exec(),
+      lrange: (key, start, stop) => client.lRange(key, start, stop),
+      evaluate: (script, key, argument) => client.eval(script, { keys: [key], arguments: [argument] }),
+      publish: (channel, message) => client.publish(channel, message),
+      subscribe: (channel, listener) => client.subscribe(channel, listener),
+    },
   };
 }
 
@@ -150,6 +192,8 @@ async function bareSockets({ nodes }: ClientSetup): Promise<BenchClient> {
 
 export const CLIENTS = {
   ours: (setup) => ours(setup),
+  /** Another build of this package. */
+  baseline: (setup) => ours(setup),
   'ours-dedupe': (setup) => ours(setup, { fallback: { inDoubt: 'dedupe' } }),
   'ours-serve-reads': (setup) => ours(setup, { memory: { serveReads: true } }),
   'ours-write': (setup) => ours(setup, { fallback: { durability: 'write' } }),

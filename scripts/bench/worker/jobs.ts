@@ -1,23 +1,29 @@
 import { performance } from 'node:perf_hooks';
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import type { Cluster } from '../../../src/index.js';
+import { APP_WORKLOADS, requestHttp, serveHttp } from './app-workloads.js';
 import { slotOf } from './bare-sockets.js';
 import { type BenchClient, CLIENTS, type ClientName, type ClientSetup } from './clients.js';
 import { closedLoop, cpuMicroseconds, fixedRate, retainedMemory, watch } from './load.js';
 import {
   at,
-  definitionOf,
   isOnFirstMaster,
   keysOnFirstMaster,
   mixedAcrossOutage,
   repeat,
   valueFor,
+  WORKLOADS,
   type Workload,
-  type WorkloadName,
+  type WorkloadDefinition,
 } from './workloads.js';
+
+const DEFINITIONS = { ...WORKLOADS, ...APP_WORKLOADS };
+export type WorkloadName = keyof typeof DEFINITIONS;
+const definitionOf = (name: WorkloadName): WorkloadDefinition => DEFINITIONS[name];
 
 const SYNC_TIMEOUT = 600_000;
 const OUTAGE_KEY = at(keysOnFirstMaster('outage', 1), 0);
+const HEALTHY_KEY = 'foo';
 
 let opened: BenchClient | undefined;
 let workload: Workload | undefined;
@@ -60,6 +66,22 @@ export const jobs = {
     });
   },
 
+  /** Starts on a journal, while the first master is away. `firstAnswer` is for a call to another master. */
+  async reopen(setup: ClientSetup, pending: number) {
+    require(setup.packagePath);
+    const start = performance.now();
+    let firstAnswer = 0;
+    const figures = await watch(async () => {
+      opened = await CLIENTS.ours({ ...setup, eager: true });
+      await opened.get(HEALTHY_KEY);
+      firstAnswer = performance.now() - start;
+      while (ours().stats().pending.writes < pending && performance.now() - start < SYNC_TIMEOUT) await sleep(20);
+    });
+    const { writes } = ours().stats().pending;
+    check(writes === pending, `${writes} of ${pending} writes are pending after reopening.`);
+    return { ...figures, firstAnswer, retainedMemory: await retainedMemory() };
+  },
+
   async close() {
     await opened?.close();
   },
@@ -70,7 +92,7 @@ export const jobs = {
 
   async prepare(name: WorkloadName) {
     await definitionOf(name).warm?.(client());
-    workload = definitionOf(name).create(client());
+    workload = await definitionOf(name).create(client());
   },
 
   async closedLoop(callers: number, seconds: number) {
@@ -78,8 +100,16 @@ export const jobs = {
     return closedLoop(workload, callers, seconds);
   },
 
-  async stats() {
-    return ours().stats();
+  async serveHttp() {
+    return serveHttp(client());
+  },
+
+  async requestHttp(port: number, connections: number) {
+    workload = requestHttp(port, connections);
+  },
+
+  async usage() {
+    return { cpu: cpuMicroseconds(), memory: process.resourceUsage().maxRSS / 1024 };
   },
 
   async whenSynced() {
@@ -122,6 +152,22 @@ export const jobs = {
     const added = redis.stats().pending.writes - before;
     check(added === count, `${count} writes left ${added} pending.`);
     return figures;
+  },
+
+  async incrementOneKey(count: number) {
+    return watch(() => repeat(count, 256, () => ours().incr(OUTAGE_KEY)));
+  },
+
+  async verifyIncrements(count: number) {
+    check((await client().get(OUTAGE_KEY)) === `${count}`, 'The counter does not hold what was added.');
+  },
+
+  /** Pushes items of 2 KiB on one list. `time` is for each push. */
+  async pushOnOneList(count: number) {
+    const item = valueFor(0, 2048);
+    const cpuBefore = cpuMicroseconds();
+    const { time, longestHold } = await watch(() => repeat(count, 16, () => ours().rpush(OUTAGE_KEY, item)));
+    return { time: time / count, cpuPerCall: (cpuMicroseconds() - cpuBefore) / count, longestHold };
   },
 
   /** Times the resync from its first event. The event loop is watched a little longer, while space is reclaimed. */

@@ -73,6 +73,7 @@ export async function closedLoop(workload: Workload, callers: number, seconds: n
   };
   await Promise.all(Array.from({ length: callers }, caller)).finally(() => clearInterval(watcher));
   return {
+    calls: latencies.count,
     throughput: (latencies.count * 1000) / (performance.now() - start),
     cpuPerCall: (cpuMicroseconds() - cpuBefore) / latencies.count,
     ...latencies.percentiles(),

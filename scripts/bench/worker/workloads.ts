@@ -7,12 +7,12 @@ export interface Workload {
   isRight(turn: number, reply: unknown): boolean;
 }
 
-interface WorkloadDefinition {
+export interface WorkloadDefinition {
   /** Writes the data that the workload reads. */
   seed?(client: BenchClient): Promise<void>;
   /** Brings the measured client to the state that the workload is about. */
   warm?(client: BenchClient): Promise<void>;
-  create(client: BenchClient): Workload;
+  create(client: BenchClient): Workload | Promise<Workload>;
 }
 
 const KEYS = 10_000;
@@ -33,8 +33,9 @@ export function at<T>(items: ArrayLike<T>, index: number): T {
   return item;
 }
 
-const list = <T>(length: number, make: (index: number) => T) => Array.from({ length }, (_, index) => make(index));
-const names = (prefix: string, count: number) => list(count, (index) => `${prefix}:${index}`);
+export const list = <T>(length: number, make: (index: number) => T) =>
+  Array.from({ length }, (_, index) => make(index));
+export const names = (prefix: string, count: number) => list(count, (index) => `${prefix}:${index}`);
 const values = (count: number, size: number) => list(count, (index) => valueFor(index, size));
 
 export function keysOnFirstMaster(prefix: string, count: number): string[] {
@@ -46,7 +47,7 @@ export function keysOnFirstMaster(prefix: string, count: number): string[] {
 }
 
 /** Seeded, uniform picks. Their number is prime, so each key meets each position in a workload's cycle. */
-function randomPicks(limit: number): Uint32Array {
+export function randomPicks(limit: number): Uint32Array {
   let state = 1;
   return Uint32Array.from({ length: 100_003 }, () => {
     state = (state * 48_271) % 2_147_483_647;
@@ -108,10 +109,10 @@ function groups(size: number): { key: string; value: string }[][] {
   );
 }
 
-const isSameList = (reply: unknown, expected: string[]) =>
+export const isSameList = (reply: unknown, expected: string[]) =>
   Array.isArray(reply) && reply.length === expected.length && expected.every((value, index) => reply[index] === value);
 
-const isCount = (reply: unknown) => typeof reply === 'number' && reply >= 1;
+export const isCount = (reply: unknown) => typeof reply === 'number' && reply >= 1;
 
 export const WORKLOADS = {
   mixed: strings(KEYS, 100, 5),
@@ -226,15 +227,9 @@ export const WORKLOADS = {
   },
 } satisfies Record<string, WorkloadDefinition>;
 
-export type WorkloadName = keyof typeof WORKLOADS;
-
-export function definitionOf(name: WorkloadName): WorkloadDefinition {
-  return WORKLOADS[name];
-}
-
 /** The mixed workload for a cluster whose first master may be away, and which of its calls go to the other two. */
 export function mixedAcrossOutage(client: BenchClient): Workload & { isOnHealthySlot(turn: number): boolean } {
-  const mixed = WORKLOADS.mixed.create(client);
+  const mixed = WORKLOADS.mixed.create(client) as Workload;
   const picks = randomPicks(KEYS);
   const healthy = names('key', KEYS).map((key) => !isOnFirstMaster(key));
   const isOnHealthySlot = (turn: number) => at(healthy, at(picks, turn));
