@@ -145,7 +145,7 @@ export async function* readLines(file: OpenFile): AsyncGenerator<Line[]> {
 }
 
 /** Visits each line of a file, until `visit` returns false. A missing file has none. */
-export async function visitLines(path: string, visit: (line: Line) => boolean | undefined): Promise<void> {
+export async function visitLines(path: string, visit: (line: Line) => unknown): Promise<void> {
   await unlessMissing(
     withFile(path, 'r', async (fd) => {
       for await (const lines of readLines({ path, fd })) for (const line of lines) if (visit(line) === false) return;
