@@ -56,7 +56,7 @@ export interface Snapshot {
 }
 
 /** Whether the operation takes the value of its key to the key that is its first argument. */
-export function movesValue({ name }: Operation): boolean {
+export function movesValue({ name }: Pick<Operation, 'name'>): boolean {
   return name === 'rename' || name === 'renamenx' || name === 'copy';
 }
 

@@ -51,14 +51,14 @@ describe('a dead master with a live replica', () => {
     expect(topology.at(-1).after.map((shard) => shard.master)).toContain(replica.address);
   });
 
-  it('does not fetch a base above limits.baseValueBytes, but still reads it from the replica', async () => {
+  it('asks the replica for the field that it needs of a base above limits.baseValueBytes', async () => {
     const { master } = await shardOf(A);
     await replicate(master, ['HSET', `${A}big`, 'n', 5, 'blob', 'x'.repeat(5000)]);
     const options = { limits: { baseValueBytes: 1000 }, fallback: { unknownKeys: 'reject' } };
     const client = await readyCluster(context.cluster, options);
     await killMaster(context.cluster, client, A);
-    await expect(client.hincrby(`${A}big`, 'n', 1)).rejects.toMatchObject({ code: 'KEY_UNKNOWN' });
     expect(await client.hget(`${A}big`, 'n')).toBe('5');
+    expect(await client.hincrby(`${A}big`, 'n', 1)).toBe(6);
   });
 
   it('takes a MOVED to the dead master for an outage, not a redirect loop', async () => {

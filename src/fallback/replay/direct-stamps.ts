@@ -1,6 +1,6 @@
 import { now, wallClockShift } from '../../clock.js';
 import type { Bytes } from '../../commands/bytes.js';
-import type { Operation } from '../../commands/operation.js';
+import { movesValue, type Operation } from '../../commands/operation.js';
 import type { Reply } from '../../commands/reply.js';
 import { ignore, type Request, type Source } from '../../commands/request.js';
 import { sha1 } from '../../commands/script.js';
@@ -25,6 +25,12 @@ const NO_RENEWALS = new Lifetimes();
 
 /** What the local tier would journal for the command. `found` says that Redis held a string under its key. */
 function operationsOf(request: Request, time: number, found: boolean): Operation[] {
+  const { name } = request.spec;
+  if (movesValue({ name })) {
+    // The local tier would need the value. A copy to another database writes nothing here.
+    const [key = '', to = '', ...flags] = request.args;
+    return flags.length > 1 ? [] : [{ name, key, args: [to, ...flags.map((flag) => flag.toUpperCase())] }];
+  }
   const command = request.write ? localCommandOf(request.spec) : undefined;
   const entries = new Map<Bytes, Entry>();
   const context: Context = {
@@ -132,7 +138,9 @@ export class DirectStamps {
       const steps = stepsOf(operations, sentAt);
       const certain = steps.every(isCertain);
       if (certain && !isConditional && !request.parts && request.repeatable) continue;
-      const mayHaveFailed = steps.some(({ claims, needs, conditions }) => claims || needs || conditions);
+      const mayHaveFailed = steps.some(
+        ({ claims, needs, moves, conditions }) => claims || needs || moves || conditions,
+      );
       // With GET, a reply no longer tells whether NX held.
       const tells = !(steps[0]?.claims && part.args.some((arg, at) => at > 1 && /^get$/i.test(arg)));
       if (mayHaveFailed && (!tells || answer === null || Number(answer) <= 0)) continue;

@@ -90,21 +90,14 @@ local command_denials = {}
 local function command_denial(step)
   local name = step.run[1]
   if command_denials[name] == nil then
-    local trial = {unpack(step.run)}
-    trial[2] = scratch
-    if step.moves then trial[3] = scratch end
-    if name == 'msetnx' then trial = {name, scratch, ''} end
+    local trial = {name, scratch}
+    for position = 3, math.min(#step.run, 7) do trial[position] = string.sub(step.run[position], 1, 16) end
+    if step.moves then trial[3] = scratch elseif name == 'msetnx' then trial = {name, scratch, ''} end
     local failure = failed(try(trial)) or ''
     attempt('DEL', scratch)
     command_denials[name] = (string.find(failure, 'run th') or string.find(failure, 'nknown .*command')) and failure or false
   end
   return command_denials[name]
-end
-
-local function key_denial(step)
-  local check = redis.acl_check_cmd
-  if not check then return failed(attempt('PTTL', step.key)) end
-  return not check(unpack(step.run)) and 'NOPERM The user may not write one of the keys'
 end
 
 -- Other commands replay as these, so the caller's own would not have been refused.
@@ -113,10 +106,14 @@ local STAND_INS = {incrby = true, persist = true}
 -- Redis refuses a whole transaction for want of a right, so all of a record's steps are tried before any runs.
 local function find_denial(record)
   for _, step in ipairs(record.steps) do
-    local text = command_denial(step)
-    if text then return text, STAND_INS[step.run[1]] and step.run[1] end
-    text = key_denial(step)
-    if text then return text end
+    -- Redis 6 has no way to ask, but there a key that may be read may be written.
+    local asked, allowed = pcall(redis.acl_check_cmd, unpack(step.run))
+    if not (asked and allowed) then
+      local text = command_denial(step)
+      if text then return text, STAND_INS[step.run[1]] and step.run[1] end
+      text = asked and 'NOPERM The user may not write one of the keys' or failed(attempt('PTTL', step.key))
+      if text then return text end
+    end
   end
 end
 

@@ -2,8 +2,9 @@ import { describe, expect, it } from 'vitest';
 import { waitFor } from '../../../scripts/cluster/index.js';
 import { now } from '../../../src/clock.js';
 import { RedisClock } from '../../../src/fallback/replay/redis-clock.js';
-import { newFolder, newRedis, record, untilState, useServer } from '../../support/clients.js';
-import { callsOf, redisBehindProxy } from '../../support/networks.js';
+import { slot } from '../../../src/index.js';
+import { A, newFolder, newRedis, record, untilState, useCluster, useServer } from '../../support/clients.js';
+import { callsOf, clusterBehindProxies, redisBehindProxy } from '../../support/networks.js';
 import { contentOf } from './writer.js';
 
 const context = useServer();
@@ -64,7 +65,7 @@ describe('a write that goes straight to Redis', () => {
     await b.mend();
     const newer = b.client.pipeline().set('set', 'b'.repeat(1000)).del('deleted').incr('count').set('held', 'b', 'NX');
     await newer.hset('h', 'f', 'b'.repeat(1000)).srem('s', 'x').expire('renewed', 3600).exec();
-    await b.client.multi().set('multi', 'b').exec();
+    await b.client.multi().set('draft', 'b').rename('draft', 'multi').exec();
     // The last stamps follow their writes' replies, on the same connection.
     await b.client.ping();
     await a.mend();
@@ -193,5 +194,32 @@ describe("Redis's clock", () => {
     await server.call('CLIENT', 'PAUSE', 300, 'WRITE');
     await a.mend();
     expect(await server.call('GET', 'k')).toBe('newer');
+  });
+});
+
+describe('in a cluster', () => {
+  const clustered = useCluster({ masters: 2, replicas: 0 });
+
+  it('stamps move with their slot, and a replay waits until it has moved', async () => {
+    const { cluster } = clustered;
+    const [key, count] = [`${A}k`, `${A}n`];
+    const source = await cluster.masterOf(slot(key));
+    const target = (await cluster.masters()).find((node) => node !== source);
+    const [a, b] = await Promise.all([1, 2].map(() => clusterBehindProxies(cluster)));
+    const errors = record(a.client, 'backgroundError');
+    for (const { network } of [a, b]) network.proxyOf(source).refuse();
+    await Promise.all([a, b].map(({ client }) => untilState(client, key, 'degraded')));
+    await a.client.multi().set(key, 'older').incr(count).exec();
+    await b.client.multi().set(key, 'newer').incr(count).exec();
+    await b.network.proxyOf(source).restore();
+    await b.client.whenSynced({ timeout: 20_000 });
+
+    const migration = await cluster.beginMigration(slot(key), target);
+    await a.network.proxyOf(source).restore();
+    await waitFor(() => errors.some(({ error }) => /TRYAGAIN|ASK/.test(error.message)));
+    await b.client.incr(count);
+    await migration.finish();
+    await a.client.whenSynced({ timeout: 20_000 });
+    expect(await target.call('MGET', key, count)).toEqual(['newer', '3']);
   });
 });
