@@ -6,7 +6,7 @@ import { describeFamily } from '../../src/journal/format/layout.js';
 import { readChunks } from '../../src/journal/format/lines.js';
 import { skimFamily } from '../../src/journal/format/skim.js';
 import { listDeadLetters, listJournals, removeDeadLetters } from '../../src/journal/survey.js';
-import { append, createScene, drain, keysIn, set } from './scene.js';
+import { append, createScene, drain, keysIn, readKey, set } from './scene.js';
 
 const city = Buffer.from('Zoë 東京').toString('latin1');
 
@@ -122,4 +122,47 @@ test.each([
     [expect.stringContaining(advice)],
     true,
   ]);
+});
+
+const IN_UTF8 = Object.keys(SAVES).filter((name) => !name.includes('UTF-16'));
+
+test.each(['append', 'read', 'compaction'])(
+  'a segment saved under a running owner is whole for its next %s',
+  async (next) => {
+    for (const name of IN_UTF8) {
+      const scene = createScene();
+      const journal = await scene.open({ durability: 'write' });
+      await append(journal, set('x', 'v'.repeat(2000), 2), set('a', city), set('b', ''));
+      edit(scene.segments()[0], SAVES[name]);
+      if (next === 'read') expect(keysIn(await readKey(journal, 'b')), name).toEqual(['b']);
+      if (next === 'compaction') {
+        journal.drop(2, journal.id, 1);
+        await journal.sweep();
+      }
+      await append(journal, set('c', ''));
+      expect(await listJournals(scene.dir), name).toMatchObject([{ corruptLines: 0 }]);
+      expect([keysIn(await drain(journal)), scene.problems], name).toEqual([['a', 'b', 'c'], []]);
+    }
+  },
+);
+
+test('a line changed under a running owner costs only its own record', async () => {
+  const scene = createScene();
+  const journal = await scene.open();
+  await append(journal, set('a', ''), set('b', 'a long value'), set('c', ''));
+  edit(scene.segments()[0], (text) => text.replace('a long value', ''));
+  expect(keysIn(await drain(journal))).toEqual(['a', 'c']);
+  expect(await listDamage(scene.dir)).toHaveLength(1);
+});
+
+test('drops saved under a running owner stay whole', async () => {
+  const scene = createScene();
+  const journal = await scene.open();
+  await append(journal, set('a', '', 1), set('b', '', 2), set('c', '', 3));
+  for (const slot of [1, 2]) {
+    await drain(journal, slot);
+    await journal.flush();
+    edit(scene.paths(/drops/)[0], SAVES['blank lines']);
+  }
+  expect(await listJournals(scene.dir)).toMatchObject([{ writes: 1, corruptLines: 0 }]);
 });

@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import { replaceFile, syncFile, withFile, writeAt } from '../disk.js';
+import { replaceFile, statFile, syncFile, withFile, writeAt } from '../disk.js';
 import { Serial } from '../scheduling.js';
 import { DROPS_FILE, fileHeading } from './layout.js';
 import { type Body, bodyOf, encodeLines, type Fields } from './line.js';
@@ -159,6 +159,8 @@ export class Drops {
     const bytes = encodeLines(pairLines('drop', 'through', pairs));
     this.#size = end + bytes.length;
     return withFile(this.#path, 'r+', async (fd) => {
+      // Someone has saved the file in another form.
+      if (Number((await statFile(fd)).size) !== end) return this.#replace();
       await writeAt(fd, end, bytes);
       await syncFile(fd);
     });

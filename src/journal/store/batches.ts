@@ -1,6 +1,7 @@
 import type { JournalRecord } from '../format/record.js';
 import type { Origin } from './origin.js';
 import { type Reading, readRecords, recordsOf } from './reading.js';
+import { realign } from './realign.js';
 import { NO_ROW } from './rows.js';
 import type { Segment } from './segment.js';
 
@@ -51,6 +52,10 @@ function leading(readings: Reading[], isEnd: (reading: Reading) => unknown): Rea
 /** Left in the index, damaged records would hold up their slot for ever. */
 async function setAsideDamaged({ origin, slot, readings }: Batch): Promise<void> {
   const segment = readings[0]?.source as Segment;
+  if (!origin.segments.includes(segment)) return;
+  await realign(origin, segment);
+  // They may only have moved, and then the next reading finds them.
+  if (segment.places !== readings[0]?.places) return;
   const damaged = leading(readings, ({ damage, source }) => !damage || source !== segment);
   const lines = damaged.map(({ damage }) => damage as Buffer);
   await origin.setAside(segment.path, lines.length, lines);

@@ -3,6 +3,7 @@ import { background } from '../../pacer.js';
 import type { JournalRecord } from '../format/record.js';
 import type { Origin } from './origin.js';
 import { type Reading, readRecords, recordsOf } from './reading.js';
+import { realign } from './realign.js';
 import { NO_ROW } from './rows.js';
 import type { Segment } from './segment.js';
 
@@ -55,19 +56,36 @@ class Part {
 
   async *chunks(): AsyncGenerator<JournalRecord[]> {
     for (const end of this.#chunkEnds.toReversed()) {
-      const newestFirst: Reading[] = [];
+      const newestFirst: number[] = [];
       for (let row = end; row !== NO_ROW && newestFirst.length < CHUNK_RECORDS; row = this.#earlier(row)) {
-        newestFirst.push(this.#unwritten.get(row) ?? this.origin.locate(row, this.#segments));
+        newestFirst.push(row);
       }
       while (newestFirst.length > 0) {
         const readings: Reading[] = [];
-        for (let bytes = 0; bytes < CHUNK_BYTES && newestFirst.length > 0; bytes += readings.at(-1)?.length ?? 0) {
-          readings.push(newestFirst.pop() as Reading);
+        for (let bytes = 0; bytes < CHUNK_BYTES && readings.length < newestFirst.length; ) {
+          const reading = this.#locate(newestFirst.at(-1 - readings.length) as number);
+          readings.push(reading);
+          bytes += reading.length;
         }
         await readRecords(readings);
+        if (await this.#haveMoved(readings)) continue;
+        newestFirst.length -= readings.length;
         yield recordsOf(readings);
       }
     }
+  }
+
+  #locate(row: number): Reading {
+    return this.#unwritten.get(row) ?? this.origin.locate(row, this.#segments);
+  }
+
+  async #haveMoved(readings: Reading[]): Promise<boolean> {
+    for (const { damage, source, places } of readings) {
+      if (!damage || typeof source === 'string') continue;
+      await realign(this.origin, source);
+      if (source.places !== places) return true;
+    }
+    return false;
   }
 
   async release(): Promise<void> {

@@ -152,7 +152,7 @@ export class Origin {
       const place = places.find(row);
       if (place === places.count) continue;
       const [offset, length] = [places.offset(place), places.length(place)];
-      return { origin, seq, source, offset, length, record: undefined, damage: undefined };
+      return { origin, seq, source, places, offset, length, record: undefined, damage: undefined };
     }
     let low = 0;
     for (let high = this.unwritten.length - 1; low < high; ) {
@@ -161,7 +161,16 @@ export class Origin {
       else high = middle;
     }
     const { body } = this.unwritten.at(low) as Unwritten;
-    return { origin, seq, source: body, offset: 0, length: lineLength(body), record: undefined, damage: undefined };
+    return {
+      origin,
+      seq,
+      source: body,
+      places: undefined,
+      offset: 0,
+      length: lineLength(body),
+      record: undefined,
+      damage: undefined,
+    };
   }
 
   /** Takes the slot's records up to `throughSeq` out of the index and notes that. False if there were none. */

@@ -2,6 +2,7 @@ import fs from 'node:fs';
 import { forEachSliced } from '../../pacer.js';
 import { type Body, decodeLine } from '../format/line.js';
 import { decodeRecord, type JournalRecord } from '../format/record.js';
+import type { Places } from './places.js';
 import type { Segment } from './segment.js';
 
 const scratch = Buffer.allocUnsafeSlow(128 * 1024);
@@ -14,6 +15,8 @@ export interface Reading {
   readonly seq: number;
   /** Its segment, or its text if it is not written yet. */
   readonly source: Segment | Body;
+  /** What the segment's places were. */
+  readonly places: Places | undefined;
   readonly offset: number;
   readonly length: number;
   /** Stays undefined if the record turns out to be damaged. */
@@ -35,7 +38,7 @@ function addSpans(spans: Span[], segment: Segment, readings: Reading[]): void {
   for (const reading of readings.sort((left, right) => left.offset - right.offset)) {
     const end = reading.offset + reading.length;
     if (span && reading.offset - span.end <= MAX_GAP_BYTES && end - span.start <= scratch.length) {
-      span.end = end;
+      span.end = Math.max(span.end, end);
       span.readings.push(reading);
     } else {
       span = { segment, start: reading.offset, end, readings: [reading] };

@@ -96,6 +96,11 @@ export class Segment {
     await this.writing.idle();
   }
 
+  /** Someone has saved the file in place, with other line endings perhaps. Ask between appends. */
+  get wasResized(): boolean {
+    return fs.fstatSync(this.fd).size !== this.size;
+  }
+
   distrust(): void {
     this.sealed = true;
     this.needsRewrite = true;

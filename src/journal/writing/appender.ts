@@ -33,6 +33,7 @@ export class Appender {
       // Nothing more is acknowledged while a restart could still bring back a rejected record.
       if (this.#awaitsVoid) await this.#origin.drops.save();
       this.#awaitsVoid = false;
+      if (this.#active?.sealed === false && this.#active.wasResized) this.#active.sealed = true;
       while (!this.#active || this.#active.sealed) {
         // A power cut must not keep a later segment and lose the end of an earlier one.
         await this.sync();

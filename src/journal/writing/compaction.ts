@@ -4,6 +4,7 @@ import { readAt, unlessMissing } from '../disk.js';
 import { NEWLINE } from '../format/line.js';
 import type { Origin } from '../store/origin.js';
 import { Places } from '../store/places.js';
+import { realign } from '../store/realign.js';
 import { SEGMENT_HEADING, Segment } from '../store/segment.js';
 
 const WINDOW_BYTES = 256 * 1024;
@@ -24,16 +25,15 @@ export async function* pendingLines({ index }: Origin, { fd, places }: Segment):
     for (; place < places.count && places.offset(place) < start + WINDOW_BYTES; place++) {
       if (index.rows.has(places.row(place))) chosen.push(place);
     }
-    const last = chosen.at(-1);
-    if (last === undefined) continue;
-    const length = places.offset(last) + places.length(last) - start;
+    if (chosen.length === 0) continue;
+    const length = chosen.reduce((end, each) => Math.max(end, places.offset(each) + places.length(each)), 0) - start;
     // Padded with zeros, so that what a file cut short no longer holds reads as damage.
     const window = Buffer.concat([await readAt(fd, start, length)], length);
     yield chosen.map((each) => {
       const from = places.offset(each) - start;
-      const bytes = window.subarray(from, from + places.length(each));
+      const line = window.subarray(from, from + places.length(each));
       // An editor may have ended the line in another way.
-      bytes[bytes.length - 1] = NEWLINE;
+      const bytes = line.at(-1) === NEWLINE ? line : Buffer.concat([line.subarray(0, -1), Buffer.of(NEWLINE)]);
       return { row: places.row(each), bytes, deadline: places.deadline(each) };
     });
   }
@@ -85,6 +85,7 @@ export async function compact(origin: Origin, run: Segment[], revise?: Revise): 
     return;
   }
 
+  for (const segment of run) await realign(origin, segment);
   const places = new Places();
   const merged = await Segment.create(first.path, copyPending(origin, run, places, revise ?? ((line) => line)));
   merged.places = places;
