@@ -35,6 +35,7 @@ const WRITES = {
   ],
   list: [(_, token) => ['rpush', token], (_, token) => ['lpush', token]],
 };
+const SIZES = { string: 'strlen', counter: 'strlen', hash: 'hlen', set: 'scard', zset: 'zcard', list: 'llen' };
 const TTL_CHANGES = [['pexpire', BRIEF], ['pexpire', BRIEF], ['pexpire', HOUR], ['persist']];
 
 function chooseCall(random, { type, withTtls }, token) {
@@ -78,6 +79,18 @@ async function startApp(name, server) {
   return app;
 }
 
+/** The key's PTTL in truth, and as far as an app that is cut off is sure of it and of the whole value. */
+async function lookAt(name, { client, cut }, reference) {
+  const strict = cut && client.withOptions({ unknownKeys: 'reject' });
+  const unknown = () => undefined;
+  const [ttl, knownTtl, knownSize] = await Promise.all([
+    reference.call('PTTL', name),
+    strict?.pttl?.(name).catch(unknown),
+    strict?.call?.(SIZES[name.split(':')[1]], name).catch(unknown),
+  ]);
+  return { ttl, knownTtl, knewValue: knownSize !== undefined };
+}
+
 async function waitOutDeadlines(history) {
   for (const { args, from } of history) {
     const left = from + BRIEF - performance.now();
@@ -112,11 +125,13 @@ export async function play(seed, server, reference) {
     await Promise.all(
       plans.map(async ([{ name, history }, app, [command, ...args]]) => {
         await waitOutDeadlines(history);
+        const before = await lookAt(name, app, reference);
         const from = performance.now();
         await Promise.all([app.client.call(command, name, ...args), reference.call(command, name, ...args)]);
         const to = performance.now();
         const { cut, run, sawOutage } = app;
-        history.push({ app: app.name, run, cut, sawOutage, command, args, from, to, arrived: cut ? undefined : to });
+        const arrived = cut ? undefined : to;
+        history.push({ app: app.name, run, cut, sawOutage, command, args, from, to, arrived, ...before });
       }),
     );
     await sleep(random.between(0, 4) === 0 ? BRIEF : CLEARANCE);

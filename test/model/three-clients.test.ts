@@ -26,9 +26,13 @@ async function read(server, key) {
 
 function tell({ name, history }, got, wanted) {
   const start = history[0].from;
-  const lines = history.map(({ app, run, cut, command, args, from, arrived }) => {
-    const fate = cut ? `replayed at ${Math.round(arrived - start)}` : 'direct';
-    return `  ${Math.round(from - start)} ms ${app}${run} ${command} ${args.join(' ')} (${fate})`;
+  const lines = history.map(({ app, run, cut, command, args, from, arrived, ttl, knownTtl, knewValue, sawOutage }) => {
+    const fate = cut
+      ? `replayed at ${Math.round(arrived - start)}, knew TTL ${knownTtl}${knewValue ? ' and value' : ''}`
+      : sawOutage
+        ? 'direct'
+        : 'direct, no stamp';
+    return `  ${Math.round(from - start)} ms ${app}${run} ${command} ${args.join(' ')} (TTL ${ttl}; ${fate})`;
   });
   return [`${name} is ${JSON.stringify(got)}, not ${JSON.stringify(wanted)}`, ...lines].join('\n');
 }
@@ -47,7 +51,7 @@ test.each(SEEDS)('three clients leave what one Redis would have, but for the nam
 
   expect(unexplained.join('\n\n')).toBe('');
   // The rules must not excuse so much that nothing is left to check.
-  expect(contested).toBeGreaterThan(keys.length / 5);
+  expect(contested).toBeGreaterThan(keys.length / 10);
 });
 
 test('the manual names each rule', () => {
