@@ -21,6 +21,8 @@ export interface Operation {
   wasUntil?: number;
   /** It removed the last member of a collection, and with it the deadline. */
   empties?: true;
+  /** It counts in a window that nobody renews, so what the key holds after the deadline is another window. */
+  windowed?: true;
   /** When the one hash field that the step names expires after it. */
   fieldDeadline?: number;
   /** What the destination of a rename or copy then holds. It is read back locally and never replayed. */

@@ -123,13 +123,18 @@ local function holds(assumption)
   return reply == expected or (tonumber(expected) ~= nil and tonumber(reply) == tonumber(expected))
 end
 
+local function is_mistaken(step)
+  if not step.assumes or ttl_of(step.key) == -2 then return false end
+  for _, assumption in ipairs(step.assumes) do
+    if not holds(assumption) then return true end
+  end
+end
+
 -- Marks the steps that rest on a wrong guess. Returns the record's conflicts, and whether Redis's value wins any.
 local function examine(record)
   local conflicts, lost = nil, false
   for _, step in ipairs(record.steps) do
-    if step.assumes and ttl_of(step.key) ~= -2 then
-      for _, assumption in ipairs(step.assumes) do step.mistaken = step.mistaken or not holds(assumption) end
-    end
+    if step.assumes and step.run[1] ~= 'zadd' then step.mistaken = is_mistaken(step) end
     if step.was and step.kind == 'replace' then
       local digest, value = find_conflict(step, record.at)
       if digest then
@@ -153,6 +158,8 @@ end
 local function apply(record)
   local pointless = false
   for _, step in ipairs(record.steps) do
+    -- A ZADD assumes only the scores that it overwrites, as the record's earlier steps have left them.
+    if step.assumes and step.run[1] == 'zadd' then step.mistaken = is_mistaken(step) end
     local ran, outcome = true, step.kind == 'deadline' and 'superseded' or 'mistaken'
     if step.plain and replace_unstamped(step, record.at) then outcome = nil
     elseif not step.mistaken then ran, outcome = pcall(APPLY[step.kind], step, stamp_of(step.key), record.at) end

@@ -257,6 +257,7 @@ export function toSteps(record: JournalRecord, context: StepContext): Step[] {
     } else if (isKeyExpiry(operation)) {
       step = toDeadline(record, operation, end, now);
     } else {
+      if (operation.windowed && end.deadline <= now) continue;
       step = toChange(record, index, lifetimes, now);
       if (!step) continue;
       withEnd(step, end, now);

@@ -71,6 +71,7 @@ function encodeOperation(operation: Operation): string {
   if (was !== undefined) rest += `,"was":${encodeText(was)}`;
   rest += numberMember('wasUntil', wasUntil) + numberMember('fieldDeadline', fieldDeadline);
   if (operation.empties) rest += ',"empties":true';
+  if (operation.windowed) rest += ',"windowed":true';
   if (moved) rest += `,"moved":${encodeSnapshot(moved)}`;
   if (assumes) rest += `,"assumes":${encodeList(assumes, encodeAssumption)}`;
   return `{"name":${encodeText(name)},"key":${encodeBytes(key)},"args":${encodeList(args, encodeBytes)}${rest}}`;
@@ -144,6 +145,7 @@ function decodeOperation(value: unknown): Operation {
   if (value.wasUntil !== undefined) operation.wasUntil = decodeNumber(value.wasUntil);
   if (value.fieldDeadline !== undefined) operation.fieldDeadline = decodeNumber(value.fieldDeadline);
   if (value.empties === true) operation.empties = true;
+  if (value.windowed === true) operation.windowed = true;
   if (value.moved !== undefined) operation.moved = decodeSnapshot(value.moved);
   if (value.assumes !== undefined) operation.assumes = decodeList(value.assumes, decodeAssumption);
   return operation;
