@@ -5,6 +5,8 @@ import { Entry } from '../../local/entry.js';
 import { type Guesses, setsDeadline } from '../../local/scripts/guesses.js';
 
 const INTEGER = /^(0|-?[1-9]\d{0,14})$/;
+/** A script that can give a key a TTL, and leaves one alone, takes it for the end of a window. */
+const OPENS_WINDOWS = /expire|setex|['"][ep]x(at)?['"]/i;
 
 function isIncrement({ name }: Operation): boolean {
   return name === 'incrby' || name === 'decrby';
@@ -70,5 +72,16 @@ export function mergeCounters(context: Context, first: number, guesses: Guesses,
     if (name !== 'pexpire') counting.set(key, isIncrement(operation) && counting.get(key) !== false);
     // A window that someone else opened first ends when they said.
     else if (counting.get(key)) operation.assumes = [{ read: ['exists', key], reply: '0' }];
+  }
+}
+
+/** Marks the increments, from `first` on, that must not outlive their key's deadline and be charged to a new window. */
+export function markWindows({ operations }: Context, first: number, source: Bytes): void {
+  if (!OPENS_WINDOWS.test(source)) return;
+  const renewed = new Set<Bytes>();
+  for (const operation of operations.slice(first).reverse()) {
+    const { name, key, from } = operation;
+    if (setsDeadline(operation) && from !== undefined) renewed.add(key);
+    else if (/(in|de)crby/.test(name) && !renewed.has(key)) operation.windowed = true;
   }
 }

@@ -7,7 +7,7 @@ import type { Context } from '../../local/commands/table.js';
 import { interpret } from '../../local/scripts/interpreter.js';
 import { ScriptRefused } from '../../local/scripts/machine.js';
 import { ScriptCommands } from './commands.js';
-import { mergeCounters } from './counters.js';
+import { markWindows, mergeCounters } from './counters.js';
 import { toReply } from './replies.js';
 
 export { ScriptRefused };
@@ -58,6 +58,7 @@ function run({ spec, args, script }: Request, context: Context, format: ReplyFor
       trial.operations.length = 0;
     }
   });
+  markWindows(context, first, source);
   return toReply(result, format, context.server);
 }
 

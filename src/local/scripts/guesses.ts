@@ -84,6 +84,7 @@ export function markEstimated(entry: Entry, operation: Operation): void {
  * Notes what one run of a script took on trust, and makes the writes that follow depend on it.
  *
  * Replay checks an assumption before the record's first step, so each says what was believed before the script ran.
+ * Only a ZADD's are checked at its own step.
  */
 export class Guesses {
   /** By key, what it was taken to be when the script first reached it. */
@@ -153,11 +154,7 @@ export class Guesses {
     }
     // New members merge, as the hits of a sliding window must. Only a member's own score can be overwritten.
     if (own.length + others.length === 0 || entry.whole) return [];
-    return addedMembers(args.slice(1)).map((member) => {
-      const belief = beliefOfMember(entry, 'zscore', member);
-      // A score that this script wrote was not there before it.
-      return this.#written.has(key) ? { ...belief, reply: null } : belief;
-    });
+    return addedMembers(args.slice(1)).map((member) => beliefOfMember(entry, 'zscore', member));
   }
 
   /** Takes an operation that a command has just made, with what `before` gave for its key. */

@@ -170,18 +170,21 @@ it('takes the count from a replica when the master is killed', async () => {
 
 it('charges no window that ended in the outage to the next', async () => {
   const { server } = standalone;
-  const { client, cut, mend } = await redisBehindProxy(server);
   const counters = LIMITERS.filter(({ count }) => !count);
-  const hitAll = (times, window) =>
+  const hitAll = ({ client }, times, window) =>
     Promise.all(counters.map(async ({ start }) => repeat(times, await start(view(client), 100, window))));
-  await cut();
-  await hitAll(4, 1000);
-  await sleep(1100);
-  await hitAll(2, HOUR);
+  const [before, during, later] = await Promise.all([1, 2, 3].map(() => redisBehindProxy(server)));
+  await Promise.all([during.cut(), later.cut()]);
+  await hitAll(before, 1, 2000);
+  await before.cut();
+  await Promise.all([hitAll(before, 3, 2000), hitAll(during, 4, 2000)]);
+  await hitAll(later, 1, HOUR / 2);
+  await sleep(2100);
+  await hitAll(during, 2, HOUR);
   for (const { key } of counters) await server.call('SET', key, '10', 'PX', `${HOUR / 2}`);
-  await mend();
+  for (const { mend } of [before, later, during]) await mend();
   for (const { key } of counters) {
-    expect(await server.call('GET', key), key).toBe('12');
+    expect(await server.call('GET', key), key).toBe('13');
     expect(await server.call('PTTL', key), key).toBeLessThanOrEqual(HOUR / 2);
   }
 });

@@ -146,6 +146,14 @@ describe('a write that rested on a guess', () => {
       ['ZCOUNT', 'k', '3', '3'],
       1,
     ],
+    [
+      'a score in a set that was just trimmed',
+      `local n = redis.call('zscore', KEYS[1], 'm') or 0
+       redis.call('zremrangebyscore', KEYS[1], 0, 1) redis.call('zadd', KEYS[1], n + 1, 'm')`,
+      ['ZADD', 'k', '17', 'm'],
+      ['ZCOUNT', 'k', '3', '3'],
+      1,
+    ],
   ];
 
   it.each(CASES)(
