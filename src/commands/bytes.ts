@@ -1,3 +1,5 @@
+import { isAscii as holdsAscii, isUtf8, transcode } from 'node:buffer';
+
 /**
  * A byte string: each character stands for one byte (0 to 255).
  *
@@ -5,6 +7,14 @@
  * sorts as Redis sorts, and its length is its size on the wire. ASCII text is already in this form.
  */
 export type Bytes = string;
+
+/** Node's own accessors behind `toString` and `write`, without the lookup of the encoding. */
+export type RawBuffer = Buffer & {
+  latin1Slice(start: number, end: number): string;
+  latin1Write(text: string, offset: number, length: number): number;
+};
+
+const scratch = Buffer.allocUnsafeSlow(128 * 1024) as RawBuffer;
 
 /** True when the text and its UTF-8 bytes are the same string. */
 export function isAscii(text: string): boolean {
@@ -18,33 +28,57 @@ export function isAscii(text: string): boolean {
 
 export function toBytes(value: string | Buffer): Bytes {
   if (typeof value !== 'string') return value.toString('latin1');
-  return isAscii(value) ? value : Buffer.from(value).toString('latin1');
+  if (isAscii(value)) return value;
+  // A UTF-16 unit takes three bytes at most.
+  if (3 * value.length > scratch.length) return Buffer.from(value).toString('latin1');
+  return scratch.latin1Slice(0, scratch.write(value));
 }
 
 export function toBuffer(bytes: Bytes): Buffer {
   return Buffer.from(bytes, 'latin1');
 }
 
+/** The bytes in a Buffer that is valid until the next call into this module. */
+function lend(bytes: Bytes): Buffer {
+  if (bytes.length > scratch.length) return toBuffer(bytes);
+  return scratch.subarray(0, scratch.latin1Write(bytes, 0, bytes.length));
+}
+
+/** From this length on, going by way of UTF-16 is faster than V8's own decoder, and several times so for CJK text. */
+const TRANSCODED_BYTES = canTranscode() ? 768 : Number.POSITIVE_INFINITY;
+
+/** A Node.js built without ICU, or another runtime, may lack it. */
+function canTranscode(): boolean {
+  try {
+    return transcode(Buffer.from('\ufeffé'), 'utf8', 'utf16le').toString('utf16le') === '\ufeffé';
+  } catch {
+    return false;
+  }
+}
+
 /** Decodes as UTF-8. Bytes that are not valid UTF-8 become U+FFFD, as they do in ioredis. */
 export function toText(bytes: Bytes): string {
-  return isAscii(bytes) ? bytes : toBuffer(bytes).toString();
+  return isAscii(bytes) ? bytes : decode(lend(bytes));
+}
+
+/** As `toText`. */
+export function decode(buffer: Buffer): string {
+  if (buffer.length < TRANSCODED_BYTES) return buffer.toString();
+  if (holdsAscii(buffer)) return buffer.toString('latin1');
+  return isUtf8(buffer) ? transcode(buffer, 'utf8', 'utf16le').toString('utf16le') : buffer.toString();
 }
 
 /** V8 copies shorter substrings, and makes longer ones point into their parent. */
 const SHORTEST_SLICE = 13;
-const scratch = Buffer.allocUnsafeSlow(128 * 1024);
 
 /** A copy for keeping. A caller's string may be a slice of a far larger one, such as a request's body. */
 export function detach(bytes: Bytes): Bytes {
   if (bytes.length < SHORTEST_SLICE) return bytes;
   if (bytes.length > scratch.length) return toBuffer(bytes).toString('latin1');
-  return scratch.toString('latin1', 0, scratch.write(bytes, 'latin1'));
+  return scratch.latin1Slice(0, scratch.latin1Write(bytes, 0, bytes.length));
 }
 
-/** Detaches, in place, a command's arguments after its first key. One that equals `kept` needs no new copy. */
-export function detachValues(args: Bytes[], kept?: unknown): void {
-  for (let index = 1; index < args.length; index++) {
-    const arg = args[index] as Bytes;
-    args[index] = typeof kept === 'string' && arg === kept ? kept : detach(arg);
-  }
+/** Detaches, in place, a command's arguments after its first key. */
+export function detachValues(args: Bytes[]): void {
+  for (let index = 1; index < args.length; index++) args[index] = detach(args[index] as Bytes);
 }

@@ -1,8 +1,19 @@
 import { ReplyError } from 'ioredis';
 import type { Bytes } from './bytes.js';
 
-/** A reply before it is shaped for the caller. An integer is a bigint only when a number cannot hold it. */
-export type Reply = Bytes | number | bigint | boolean | null | Error | Reply[];
+/**
+ * A reply before it is shaped for the caller. An integer is a bigint only when a number cannot hold it. A string is a
+ * Buffer only when it is long and answers a caller's GET.
+ */
+export type Reply = Bytes | Buffer | number | bigint | boolean | null | Error | Reply[];
+
+/** Up to this length, a Buffer in a reply is lent: the next read overwrites it. A longer one is the reply's own. */
+export const MAX_LENT_BYTES = 128 * 1024;
+
+/** The reply's bytes, for keeping. */
+export function ownCopy(reply: Buffer): Buffer {
+  return reply.length > MAX_LENT_BYTES ? reply : Buffer.from(reply);
+}
 
 /** An error of the class that ioredis gives to Redis's own error replies. */
 export function replyError(message: string): Error {

@@ -157,9 +157,10 @@ export class Request {
     this.order = nextOrder++;
   }
 
-  /** One command with one key at most, for the shared connection, on its first attempt. */
+  /** One command or transaction with one key at most, for the shared connection, on its first attempt. */
   get plain(): boolean {
-    return this.bare && this.severalKeys === undefined && this.lease === undefined && this.retries === undefined;
+    if (this.script !== undefined || this.attachment !== undefined || this.target !== 'any') return false;
+    return this.severalKeys === undefined && this.lease === undefined && this.retries === undefined;
   }
 
   /** Nothing but the command itself goes on the wire, and it goes where its slot says. */

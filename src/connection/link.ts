@@ -2,7 +2,7 @@ import type { Socket } from 'node:net';
 import { now } from '../clock.js';
 import type { Bytes } from '../commands/bytes.js';
 import { isOutOfConnections, networkError } from '../commands/failure.js';
-import { type Reply, replyError } from '../commands/reply.js';
+import { ownCopy, type Reply, replyError } from '../commands/reply.js';
 import { INTERNAL_SCOPE, Request, type Source } from '../commands/request.js';
 import type { Script } from '../commands/script.js';
 import type { Server } from '../commands/server.js';
@@ -10,7 +10,8 @@ import { FallbackError, isError, toError } from '../errors.js';
 import { Queue } from '../queue.js';
 import { setImmediate } from '../timers.js';
 import { readFrom } from './dialing/direct-connector.js';
-import { countReplies, decodeFrame, encodeFrame } from './resp/frame.js';
+import { addFrame, countReplies, decodeFrame } from './resp/frame.js';
+import { Output } from './resp/output.js';
 import { type ReplyFormat, ReplyParser, type ReplySink } from './resp/reply-parser.js';
 import { Silence } from './silence.js';
 
@@ -80,7 +81,7 @@ export class Link implements ReplySink, Source {
   /** Pairs of a batch's time and its number of requests: one reading of the clock serves a whole batch. */
   readonly #batches = new Queue<number>();
   #batchRemaining = 0;
-  #output = '';
+  readonly #output = new Output();
   #unsent: Request[] = [];
   #scheduled = false;
   #replies: Reply[] = [];
@@ -129,10 +130,10 @@ export class Link implements ReplySink, Source {
       request.fail(replyError(`ERR unknown command '${request.spec.name}'`));
       return;
     }
-    try {
-      this.#output += encodeFrame(request, this.loadedScripts);
-    } catch (cause) {
-      lose(request, new FallbackError('INVALID_VALUE', `${request.title} is too large to send at once.`, { cause }));
+    const { length } = this.#output;
+    addFrame(this.#output, request, this.loadedScripts);
+    if (this.#output.dropIfTooLong(length)) {
+      lose(request, new FallbackError('INVALID_VALUE', `${request.title} is too large to send at once.`));
       return;
     }
     request.sent = true;
@@ -163,8 +164,6 @@ export class Link implements ReplySink, Source {
   #flush(): void {
     const unsent = this.#unsent;
     if (unsent.length === 0) return;
-    const output = this.#output;
-    this.#output = '';
     this.#unsent = [];
     const time = now();
     if (this.#awaiting.length === 0) {
@@ -174,7 +173,19 @@ export class Link implements ReplySink, Source {
     for (let index = 0; index < unsent.length; index++) this.#awaiting.push(unsent[index] as Request);
     this.#batches.push(time);
     this.#batches.push(unsent.length);
-    this.#socket.write(output, 'latin1');
+    this.#output.writeTo(this.#socket);
+  }
+
+  /** The reply to a caller's GET goes only to memory and to the caller, and both make their own form of it. */
+  get takesBuffer(): boolean {
+    const request = this.#awaiting.peek();
+    return request?.shaper !== undefined && request.spec.name === 'get';
+  }
+
+  onPause(): void {
+    const replies = this.#replies;
+    const last = replies.at(-1);
+    if (Buffer.isBuffer(last)) replies[replies.length - 1] = ownCopy(last);
   }
 
   onReply(reply: Reply, ascii: boolean): void {
@@ -191,7 +202,8 @@ export class Link implements ReplySink, Source {
     this.#repliesAscii = ascii && (replies.length === 0 || this.#repliesAscii);
     if (replies.push(reply) < countReplies(request) + (request.withTtl ? 1 : 0)) return;
     if (request.withTtl) this.ttl = replies.pop() as Reply;
-    const answer = request.bare ? (replies.pop() as Reply) : decodeFrame(request, replies.splice(0));
+    if (!request.bare) this.#replies = [];
+    const answer = request.bare ? (replies.pop() as Reply) : decodeFrame(request, replies);
     this.#deliver(request, answer, this.#repliesAscii);
     if (this.#overtaking.length > 0) for (const message of this.#overtaking.splice(0)) this.peer.onPush(message);
   }
@@ -243,7 +255,7 @@ export class Link implements ReplySink, Source {
     const sent = this.#awaiting.drain();
     const unsent = this.#unsent;
     this.#unsent = [];
-    this.#output = '';
+    this.#output.clear();
     this.#destroySocket(sent.length > 0);
     // The peer hears first, so that its state is settled when the requests are routed again.
     this.peer.onClose(this, sent.length > 0, cause);

@@ -133,7 +133,7 @@ export class Dispatcher implements Tiers {
   #serveFromMemory(request: Request): boolean {
     const { slot } = request;
     const { lanes } = this.router;
-    if (slot < 0 || !request.plain || this.diverted[slot] !== 0) return false;
+    if (slot < 0 || !request.plain || request.parts || this.diverted[slot] !== 0) return false;
     // A caller must read its own writes, answered or not.
     if (this.broadcasts !== 0 || lanes.writesInFlight[slot] !== 0 || lanes.get(slot) !== undefined) return false;
     const owner = this.topology.owners[slot];

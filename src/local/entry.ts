@@ -1,7 +1,8 @@
-import { type Bytes, detach } from '../commands/bytes.js';
+import { type Bytes, detach, toBytes } from '../commands/bytes.js';
 import type { Collection } from './values/copy.js';
 import { HashValue } from './values/hash.js';
 import { Members, SLOT_OVERHEAD, STRING_OVERHEAD } from './values/members.js';
+import { PACKED_BYTES, Packed } from './values/packed.js';
 
 export type { Collection };
 export type EntryType = 'unknown' | 'none' | 'string' | 'hash' | 'list' | 'set' | 'zset' | 'stream';
@@ -12,8 +13,9 @@ const ENTRY_OVERHEAD = 144 + 32 + STRING_OVERHEAD + SLOT_OVERHEAD;
 /** What is known of one key. */
 export class Entry {
   readonly key: Bytes;
-  /** `undefined` when nothing is known, and `null` when the key is known to be absent. */
-  value: Bytes | Collection | null | undefined = undefined;
+  #value: Bytes | Collection | null | undefined = undefined;
+  /** A long string that nothing has read since it was learned. `#value` is then empty. */
+  #packed: Packed | undefined = undefined;
   /** When the key expires, if it exists, in ms since the epoch. Infinity: never. NaN: not learned. */
   deadline = Number.NaN;
   /** The value is a string derived from a guess. Collections keep track of their own estimates. */
@@ -49,27 +51,63 @@ export class Entry {
     this.key = detach(key);
   }
 
+  /** `undefined` when nothing is known, and `null` when the key is known to be absent. */
+  get value(): Bytes | Collection | null | undefined {
+    if (this.#packed !== undefined) this.value = this.#packed.toBytes();
+    return this.#value;
+  }
+
+  set value(value: Bytes | Collection | null | undefined) {
+    this.#packed?.release();
+    this.#packed = undefined;
+    this.#value = value;
+  }
+
+  get absent(): boolean {
+    return this.#value === null;
+  }
+
+  /** Whether the value is this string. */
+  is(string: Bytes | Buffer): boolean {
+    if (this.#packed !== undefined) return this.#packed.equals(string);
+    const value = this.#value;
+    if (typeof string === 'string') return value === string;
+    return typeof value === 'string' && value.length === string.length && value === toBytes(string);
+  }
+
+  /** As `hold`, for a string that may never be read. If it is long, or a Buffer, the entry keeps a copy. */
+  holdString(string: Bytes | Buffer, deadline: number): void {
+    const short = typeof string === 'string' && string.length < PACKED_BYTES;
+    this.hold(short ? string : '', deadline);
+    if (!short) this.#packed = Packed.of(string);
+  }
+
+  /** Forgets a packed value, so that the next one can have its memory. */
+  dropPacked(): void {
+    if (this.#packed !== undefined) this.reset();
+  }
+
   /** Something is known of the value, if only that it is absent. */
   get known(): boolean {
-    return this.value !== undefined;
+    return this.#value !== undefined;
   }
 
   /** The whole value, or its absence, is known for certain. */
   get whole(): boolean {
-    const value = this.value;
+    const value = this.#value;
     if (typeof value === 'string') return !this.estimated;
     return value === null || value?.whole === true;
   }
 
   /** The key exists if everything unknown is taken to be absent. */
   get visible(): boolean {
-    const value = this.value;
+    const value = this.#value;
     return typeof value === 'string' || (value !== null && value !== undefined && value.count > 0);
   }
 
   /** Whether the key exists, or `undefined` when that is not certain. */
   get exists(): boolean | undefined {
-    const value = this.value;
+    const value = this.#value;
     if (value === null) return false;
     if (value === undefined) return undefined;
     return (typeof value === 'string' ? !this.estimated : value.count > value.estimateCount) || undefined;
@@ -80,25 +118,25 @@ export class Entry {
   }
 
   get hasEstimates(): boolean {
-    const value = this.value;
+    const value = this.#value;
     if (this.estimated || this.deadlineEstimated) return true;
     return typeof value === 'object' && value !== null && value.estimateCount > 0;
   }
 
   /** Knowing only that some members are absent does not tell the type: the key may not exist at all. */
   get type(): EntryType {
-    const value = this.value;
+    const value = this.#value;
     if (typeof value === 'string') return 'string';
     if (value === null) return 'none';
     if (value === undefined || value.count === 0) return 'unknown';
     return value.type === 'hyperloglog' ? 'string' : value.type;
   }
 
-  /** An estimate of the heap bytes that this entry keeps alive. */
+  /** An estimate of the bytes that this entry keeps alive. */
   get size(): number {
-    const value = this.value;
+    const value = this.#value;
     const valueSize = typeof value === 'string' ? STRING_OVERHEAD + value.length : (value?.size ?? 0);
-    return ENTRY_OVERHEAD + this.key.length + valueSize + (this.ifEvicted?.size ?? 0);
+    return ENTRY_OVERHEAD + this.key.length + valueSize + (this.#packed?.size ?? 0) + (this.ifEvicted?.size ?? 0);
   }
 
   /** Replaces all that is known, with certainty. */
@@ -113,6 +151,7 @@ export class Entry {
 
   /** Says that all that is held came from Redis, or has reached it. Pending writes go on top from here. */
   settle(): void {
+    // This unpacks it, so that an eviction takes nothing from whoever is working on the entry.
     const value = this.value;
     const hash = value instanceof HashValue ? value : undefined;
     hash?.settle();
@@ -141,12 +180,12 @@ export class Entry {
 
   /** The value's first deadline: the key's, or that of a field. */
   get firstDeadline(): number {
-    const ofField = this.value instanceof HashValue ? this.value.firstDeadline : Infinity;
+    const ofField = this.#value instanceof HashValue ? this.#value.firstDeadline : Infinity;
     return ofField === Infinity || ofField > this.deadline ? this.deadline : ofField;
   }
 
   #expireFields(now: number): boolean {
-    const hash = this.value;
+    const hash = this.#value;
     if (!(hash instanceof HashValue) || hash.firstDeadline > now) return false;
     hash.expire(now);
     this.ifEvicted?.expire(now);
@@ -156,7 +195,7 @@ export class Entry {
 
   /** Redis has no empty collections, and an empty part says nothing unless it names absent members. */
   dropIfEmpty(): void {
-    const value = this.value;
+    const value = this.#value;
     if (typeof value !== 'object' || value === null || value.count > 0) return;
     if (value.whole) this.markAbsent();
     else if (!(value instanceof Members) || value.absentCount === 0) this.value = undefined;

@@ -14,6 +14,9 @@ const SHRINK_BYTES = 4096;
 /** Shrunk entries outstay the others, up to one for this many bytes of the limit. */
 const BYTES_PER_SHRUNK = 4096;
 
+/** Entries of this size leave before all others, for as long as they take up over half of the limit. */
+const LARGE_BYTES = 128 * 1024;
+
 /**
  * Entries within a limit in bytes; the least recently used leave first. An entry belongs to one Memory at most.
  *
@@ -29,6 +32,9 @@ export class Memory {
   /** This entry and all older ones have been found to leave last. */
   #lastSpared: Entry | undefined;
   readonly #shrunk = new Set<Entry>();
+  /** In order of use. */
+  readonly #large = new Set<Entry>();
+  #largeBytes = 0;
   #bytes = 0;
 
   constructor(maxBytes: number) {
@@ -108,8 +114,9 @@ export class Memory {
     }
     this.#entries.clear();
     this.#shrunk.clear();
+    this.#large.clear();
     this.#oldest = this.#newest = this.#nextToSweep = this.#lastSpared = undefined;
-    this.#bytes = 0;
+    this.#bytes = this.#largeBytes = 0;
   }
 
   entries(): IterableIterator<Entry> {
@@ -130,6 +137,12 @@ export class Memory {
 
   #charge(entry: Entry, size: number): void {
     this.#bytes += size - entry.charged;
+    if (entry.charged >= LARGE_BYTES && this.#large.delete(entry)) this.#largeBytes -= entry.charged;
+    // One with pending writes is not among them, as it is costly to rebuild.
+    if (size >= LARGE_BYTES && entry.generation === 0) {
+      this.#large.add(entry);
+      this.#largeBytes += size;
+    }
     entry.charged = size;
   }
 
@@ -140,12 +153,19 @@ export class Memory {
 
   #evict(): void {
     for (let passed = 0; this.#bytes > this.maxBytes && this.#oldest !== undefined; ) {
-      const entry = this.#firstUnspared() ?? this.#oldest;
+      const entry = this.#excessLarge() ?? this.#firstUnspared() ?? this.#oldest;
       const small = entry.generation === 0 ? undefined : this.#standIn(entry);
       // Going round more than once would show that nothing else is left to evict.
       if (small && (small !== entry || passed++ < this.#shrunk.size)) this.#place(small, small.size);
-      else this.#release(entry);
+      else this.#release(entry).dropPacked();
     }
+  }
+
+  /** Without this, a stream of large values would push out every small one. */
+  #excessLarge(): Entry | undefined {
+    if (this.#largeBytes <= this.maxBytes / 2) return undefined;
+    for (const entry of this.#large) if (entry !== this.#newest && !this.policy?.leavesLast(entry)) return entry;
+    return undefined;
   }
 
   #standIn(entry: Entry): Entry | undefined {
@@ -165,11 +185,12 @@ export class Memory {
     return entry;
   }
 
-  #release(entry: Entry): void {
+  #release(entry: Entry): Entry {
     this.#entries.delete(entry.key);
     if (this.#shrunk.size > 0) this.#shrunk.delete(entry);
     this.#unlink(entry);
     this.#charge(entry, 0);
+    return entry;
   }
 
   #markUsed(entry: Entry): void {

@@ -1,4 +1,5 @@
-import { type Bytes, toBytes } from '../../commands/bytes.js';
+import { type Bytes, isAscii, toBytes } from '../../commands/bytes.js';
+import { isLong, setLongArgument } from '../../commands/long-arguments.js';
 import type { Request } from '../../commands/request.js';
 import { slotOf } from '../../commands/slot.js';
 import { type CommandSpec, keysIn, prefixedIndexes } from '../../commands/table.js';
@@ -19,7 +20,10 @@ function stringify(arg: unknown): Bytes {
 export function encodeArguments(args: unknown[]): Bytes[] {
   for (let index = 0; index < args.length; index++) {
     const arg = args[index];
-    args[index] = typeof arg === 'string' ? toBytes(arg) : stringify(arg);
+    // A Buffer is copied at once, since its caller may change it before it is written, or written again.
+    const long = typeof arg === 'string' ? isLong(arg) && !isAscii(arg) : Buffer.isBuffer(arg) && isLong(arg);
+    if (long) setLongArgument(args as Bytes[], index, Buffer.from(arg as string));
+    else args[index] = typeof arg === 'string' ? toBytes(arg) : stringify(arg);
   }
   return args as Bytes[];
 }

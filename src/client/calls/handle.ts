@@ -30,6 +30,11 @@ const [MULTI, EXEC, DISCARD, WATCH, SELECT, QUIT] = ['multi', 'exec', 'discard',
 const STATEFUL = new Uint8Array(1024);
 for (const id of [MULTI, EXEC, DISCARD, SELECT, QUIT]) STATEFUL[id as number] = 1;
 
+/** Whether a transaction may hold the command without any effect on the handle. */
+export function isStateless({ spec }: Request): boolean {
+  return STATEFUL[spec.id] !== 1;
+}
+
 /** One way into a client: the client itself, a view or a bound handle. Turns calls into requests for the dispatcher. */
 export class Handle implements Grouping {
   readonly lifecycle: Lifecycle;

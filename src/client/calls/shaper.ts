@@ -1,5 +1,5 @@
-import { toBuffer, toText } from '../../commands/bytes.js';
-import { isReplyError, type Reply } from '../../commands/reply.js';
+import { decode, toBuffer, toText } from '../../commands/bytes.js';
+import { isReplyError, ownCopy, type Reply } from '../../commands/reply.js';
 import type { Request, Shaper } from '../../commands/request.js';
 import {
   hasReplyTransformer,
@@ -67,6 +67,7 @@ export class ReplyShaper implements Shaper {
     if (typeof reply === 'number' || typeof reply === 'bigint') {
       return this.#settings.stringNumbers ? String(reply) : Number(reply);
     }
+    if (Buffer.isBuffer(reply)) return this.#binary ? ownCopy(reply) : decode(reply);
     if (!Array.isArray(reply)) return reply;
     if (!(reply instanceof MapReply)) return reply.map((item) => this.#convert(item));
     const entries: [string, unknown][] = [];

@@ -1,3 +1,4 @@
+import type { Bytes } from '../../commands/bytes.js';
 import type { Request } from '../../commands/request.js';
 import { specOf } from '../../commands/table.js';
 import { FallbackError } from '../../errors.js';
@@ -20,7 +21,15 @@ export function sealTransaction(exec: Request, parts: Request[], standalone: boo
   exec.body = { kind: 'transaction', parts };
   exec.write = parts.some(({ write }) => write);
   exec.slot = standalone ? 0 : -1;
-  assignKeys(exec, [...new Set(parts.flatMap(({ keys }) => keys))], standalone);
+  const first = parts[0];
+  if (first?.key !== undefined && parts.every(({ key, severalKeys }) => key === first.key && !severalKeys)) {
+    exec.key = first.key;
+    exec.slot = first.slot;
+  } else {
+    const keys = new Set<Bytes>();
+    for (const part of parts) for (const key of part.keys) keys.add(key);
+    assignKeys(exec, [...keys], standalone);
+  }
 }
 
 /** Gives the error for a transaction that must not be sent. */

@@ -4,9 +4,8 @@ import type { Reply } from '../../commands/reply.js';
 import type { Request } from '../../commands/request.js';
 import { type CommandSpec, specOf } from '../../commands/table.js';
 import { FallbackError, isError } from '../../errors.js';
+import type { Output } from './output.js';
 
-// Each piece of a batch costs its own node in V8's string, so line ends are joined to the head that follows them.
-const ARGUMENT_HEADS = Array.from({ length: 1024 }, (_, length) => `\r\n$${length}\r\n`);
 const MAX_CACHED_HEADS = 16;
 
 function headOf({ heads, encoded }: CommandSpec, count: number): string {
@@ -15,26 +14,21 @@ function headOf({ heads, encoded }: CommandSpec, count: number): string {
   return heads[count];
 }
 
-function encodeCommand(spec: CommandSpec, args: Bytes[]): string {
-  let text = headOf(spec, args.length);
-  for (let index = 0; index < args.length; index++) {
-    const arg = args[index] as Bytes;
-    text = text + (arg.length < 1024 ? ARGUMENT_HEADS[arg.length] : `\r\n$${arg.length}\r\n`) + arg;
-  }
-  return `${text}\r\n`;
+function addCommand(output: Output, spec: CommandSpec, args: Bytes[]): void {
+  output.addCommand(headOf(spec, args.length), args);
 }
 
 const PTTL = specOf('pttl');
-const ASKING = encodeCommand(specOf('asking'), []);
-const MULTI = encodeCommand(specOf('multi'), []);
-const EXEC = encodeCommand(specOf('exec'), []);
+const bareCommand = (name: string): Bytes => detach(`${headOf(specOf(name), 0)}\r\n`);
+const ASKING = bareCommand('asking');
+const MULTI = bareCommand('multi');
+const EXEC = bareCommand('exec');
 
 /** A script travels as source until the link has run it, and always in a transaction, where NOSCRIPT has no remedy. */
-function encodePart({ spec, args, body }: Request, loadedScripts?: Set<string>): string {
-  if (body?.kind !== 'script') return encodeCommand(spec, args);
-  body.byHash = loadedScripts?.has(body.script.sha);
-  if (body.byHash) return encodeCommand(spec, args);
-  return encodeCommand(specOf(spec.name.replace('sha', '')), [body.script.source, ...args.slice(1)]);
+function addPart(output: Output, { spec, args, body }: Request, loadedScripts?: Set<string>): void {
+  if (body?.kind === 'script') body.byHash = loadedScripts?.has(body.script.sha);
+  if (body?.kind !== 'script' || body.byHash) addCommand(output, spec, args);
+  else addCommand(output, specOf(spec.name.replace('sha', '')), [body.script.source, ...args.slice(1)]);
 }
 
 function isTransaction({ parts, attachment }: Request): boolean {
@@ -42,16 +36,17 @@ function isTransaction({ parts, attachment }: Request): boolean {
 }
 
 /** All that a request puts on the wire: `[ASKING] command [PTTL]`, where the command may be `MULTI ... EXEC`. */
-export function encodeFrame(request: Request, loadedScripts: Set<string>): string {
-  const ttl = request.withTtl ? encodeCommand(PTTL, [request.key as Bytes]) : '';
-  if (request.bare) return encodeCommand(request.spec, request.args) + ttl;
-
-  let text = request.asking ? ASKING : '';
-  if (!isTransaction(request)) return text + encodePart(request, loadedScripts) + ttl;
-  text += MULTI;
-  for (const part of request.commands) text += encodePart(part);
-  for (const [name, ...args] of request.attachment?.commands ?? []) text += encodeCommand(specOf(name), args);
-  return text + EXEC + ttl;
+export function addFrame(output: Output, request: Request, loadedScripts: Set<string>): void {
+  if (request.asking) output.add(ASKING);
+  if (isTransaction(request)) {
+    output.add(MULTI);
+    for (const part of request.commands) addPart(output, part);
+    for (const [name, ...args] of request.attachment?.commands ?? []) addCommand(output, specOf(name), args);
+    output.add(EXEC);
+  } else {
+    addPart(output, request, loadedScripts);
+  }
+  if (request.withTtl) addCommand(output, PTTL, [request.key as Bytes]);
 }
 
 /** How many replies the frame gets, not counting that of PTTL. */
@@ -70,25 +65,26 @@ export const queueReplies = new WeakMap<Error, Reply[]>();
 
 /** Reduces the replies to a frame to the one that answers the request. */
 export function decodeFrame(request: Request, replies: Reply[]): Reply {
-  const last = replies.at(-1) as Reply;
+  const last = replies[replies.length - 1] as Reply;
   const asking = request.asking ? replies.shift() : undefined;
   // Without ASKING the command is sent back where it came from, and the caller would never see why.
   if (isDenial(asking) && isError(last)) return asking;
   if (!isTransaction(request)) return last;
-  const [multi, ...queued] = replies;
-  if (isDenial(multi) && !queued.every((reply) => isError(reply))) {
-    if (!request.parts) return queued[0] as Reply;
+  const multi = replies[0];
+  if (isDenial(multi) && !replies.every((reply) => isError(reply))) {
+    if (!request.parts) return replies[1] as Reply;
     const message = `Redis refused MULTI, so the transaction's commands ran one by one: ${multi.message}`;
     return new FallbackError('OUTCOME_UNKNOWN', message, { cause: multi });
   }
   if (Array.isArray(last)) {
-    return request.parts ? last.slice(0, request.parts.length) : (last[0] as Reply);
+    if (!request.parts) return last[0] as Reply;
+    return request.attachment ? last.slice(0, request.parts.length) : last;
   }
   if (!isError(last)) return last;
 
   const previousErrors = replies.slice(0, -1).filter((reply) => isError(reply));
   const notServedHere = previousErrors.find((error) => !isFinalReply(error));
   if (notServedHere) return notServedHere;
-  if (request.parts) queueReplies.set(last, queued);
+  if (request.parts) queueReplies.set(last, replies.slice(1));
   return request.parts ? Object.assign(last, { previousErrors }) : (previousErrors[0] ?? last);
 }

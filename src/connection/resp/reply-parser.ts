@@ -1,7 +1,8 @@
 import { constants, isAscii } from 'node:buffer';
-import { toText } from '../../commands/bytes.js';
-import { type Reply, replyError } from '../../commands/reply.js';
+import { isAscii as isAsciiText, type RawBuffer, toText } from '../../commands/bytes.js';
+import { MAX_LENT_BYTES, type Reply, replyError } from '../../commands/reply.js';
 import { FallbackError } from '../../errors.js';
+import { readShortString, SHORT_STRING } from './short-strings.js';
 
 /** A RESP3 map as alternating keys and values. Only produced when the caller asked for RESP3's own shapes. */
 export class MapReply extends Array<Reply> {}
@@ -9,7 +10,11 @@ export class MapReply extends Array<Reply> {}
 export interface ReplySink {
   /** `ascii` promises that the reply needs no decoding. */
   onReply(reply: Reply, ascii: boolean): void;
-  onPush(message: Reply[]): void;
+  onPush(message: Reply[], ascii: boolean): void;
+  /** If the next reply is a long string, it may come as a Buffer. */
+  readonly takesBuffer?: boolean;
+  /** The Buffers that were lent are about to be overwritten. */
+  onPause?(): void;
 }
 
 export interface ReplyFormat {
@@ -22,14 +27,26 @@ interface Frame {
   type: number;
   items: Reply[];
   missing: number;
+  outer: Frame | undefined;
 }
 
-/** Node's own accessor behind `toString('latin1')`, without the lookup of the encoding. */
-type Chunk = Buffer & { latin1Slice(start: number, end: number): string };
+/** A string that has not arrived in full. */
+interface Unfinished {
+  readonly type: number;
+  /** Undefined if it is too long to keep. */
+  readonly body: Buffer | undefined;
+  filled: number;
+  /** Counts its line end too. */
+  missing: number;
+}
 
-const MAX_SPARE_BYTES = 256 * 1024;
+/** A shorter string is cheaper to copy than to point at. */
+const SHORTEST_BUFFER = 1024;
 const TYPES = '+-:$*_,#(=!~%>|';
 const CR = 13;
+const BULK = 36;
+const VERBATIM = 61;
+const BULK_ERROR = 33;
 const MINUS = 45;
 const MAP = 37;
 const PUSH = 62;
@@ -42,16 +59,17 @@ const ATTRIBUTE = 124;
 export class ReplyParser {
   readonly #sink: ReplySink;
   readonly #format: ReplyFormat;
-  readonly #open: Frame[] = [];
-  /** The start of an element that has not arrived in full, in a buffer with room for the rest if its size is known. */
-  #partial: Buffer | undefined;
-  #partialBytes = 0;
-  /** Reused for `#partial`, since a stream of large replies leaves one over from nearly every read. */
+  /** The innermost array or map that is not complete. */
+  #frame: Frame | undefined;
+  /** The start of a line that has not arrived in full. */
+  #line: Buffer | undefined;
+  #unfinished: Unfinished | undefined;
+  /** Reused for unfinished strings, since a stream of large replies leaves one over from nearly every read. */
   #spare = Buffer.alloc(0);
-  #neededBytes = 0;
+  /** Of the reply so far. */
   #ascii = true;
-  /** What is left of a string that is too long to keep, and the error that takes the place of its whole reply. */
-  #bytesToSkip = 0;
+  #chunkIsAscii = true;
+  /** The error that takes the place of a reply with a string that is too long to keep. */
   #tooLong: Error | undefined;
 
   constructor(sink: ReplySink, format: ReplyFormat) {
@@ -61,62 +79,16 @@ export class ReplyParser {
 
   /** Keeps no reference to `data`. Throws if the bytes are not the Redis protocol. */
   feed(data: Buffer): void {
-    let rest = data;
-    while (this.#partial !== undefined && rest.length > 0) {
-      const partial = this.#partial;
-      if (this.#partialBytes === partial.length) {
-        this.#partial = undefined;
-        rest = Buffer.concat([partial, rest]);
-        break;
-      }
-      const copied = rest.copy(partial, this.#partialBytes);
-      this.#partialBytes += copied;
-      rest = rest.subarray(copied);
-      if (this.#partialBytes < partial.length) return;
-      this.#partial = undefined;
-      this.#consume(partial);
-    }
-    if (rest.length > 0) this.#consume(rest);
+    let chunk = data;
+    if (this.#unfinished) chunk = this.#continueString(this.#unfinished, data);
+    else if (this.#line) chunk = Buffer.concat([this.#line, data]);
+    this.#line = undefined;
+    this.#chunkIsAscii = isAscii(chunk);
+    this.#parse(chunk as RawBuffer);
+    this.#sink.onPause?.();
   }
 
-  #consume(chunk: Buffer): void {
-    if (this.#bytesToSkip > 0) {
-      this.#skip(chunk);
-      return;
-    }
-    this.#ascii = (this.#open.length === 0 || this.#ascii) && isAscii(chunk);
-    this.#neededBytes = 0;
-    const stop = this.#parse(chunk as Chunk);
-    if (stop === chunk.length) return;
-    if (this.#neededBytes > constants.MAX_STRING_LENGTH) {
-      const message =
-        `Redis ran the command, but its reply holds a string longer than the ${constants.MAX_STRING_LENGTH} bytes ` +
-        'that this client can take. Read it in parts, with GETRANGE.';
-      this.#tooLong = new FallbackError('INVALID_VALUE', message);
-      this.#bytesToSkip = this.#neededBytes;
-      this.#skip(chunk.subarray(stop));
-      return;
-    }
-    this.#partial = this.#roomFor(Math.max(this.#neededBytes, chunk.length - stop));
-    this.#partialBytes = chunk.copy(this.#partial, 0, stop);
-  }
-
-  #skip(chunk: Buffer): void {
-    const rest = chunk.subarray(this.#bytesToSkip);
-    this.#bytesToSkip -= chunk.length - rest.length;
-    if (this.#bytesToSkip > 0) return;
-    this.#emit(null);
-    if (rest.length > 0) this.#consume(rest);
-  }
-
-  #roomFor(bytes: number): Buffer {
-    if (bytes > MAX_SPARE_BYTES) return Buffer.allocUnsafe(bytes);
-    if (bytes > this.#spare.length) this.#spare = Buffer.allocUnsafeSlow(Math.min(2 * bytes, MAX_SPARE_BYTES));
-    return this.#spare.subarray(0, bytes);
-  }
-
-  /** Returns the offset of the first element that is incomplete. */
-  #parse(chunk: Chunk): number {
+  #parse(chunk: RawBuffer): void {
     const size = chunk.length;
     let offset = 0;
     while (offset < size) {
@@ -124,43 +96,82 @@ export class ReplyParser {
       const start = offset + 1;
       let end = start;
       while (end < size && chunk[end] !== CR) end++;
-      let next = end + 2;
+      const next = end + 2;
       if (next > size) {
         // Text that never ends its line would otherwise pass for a slow reply.
         if (!TYPES.includes(String.fromCharCode(type))) throw unexpected(type, 'a Redis reply should begin');
-        break;
+        this.#line = Buffer.from(chunk.subarray(offset));
+        return;
       }
-
-      if (type === 36 /* $ */ || type === 61 /* = */ || type === 33 /* ! */) {
+      offset = next;
+      if (type === BULK || type === VERBATIM || type === BULK_ERROR) {
         const length = readInteger(chunk, start, end);
-        if (length < 0) {
-          this.#emit(null);
-        } else {
-          const body = next;
-          next += length + 2;
-          if (next > size) {
-            this.#neededBytes = next - offset;
-            break;
-          }
-          // A verbatim string starts with its format, such as "txt:".
-          const text = chunk.latin1Slice(type === 61 ? body + 4 : body, body + length);
-          this.#emit(type === 33 ? replyError(toText(text)) : text);
-        }
+        if (length >= 0) offset += length + 2;
+        if (length < 0) this.#emit(null);
+        else if (offset > size || length > MAX_LENT_BYTES) this.#beginString(type, length, chunk.subarray(next));
+        else this.#emit(this.#readString(type, chunk, next, next + length));
       } else if (type === 42 /* * */ || type === 126 /* ~ */ || type === MAP || type === PUSH || type === ATTRIBUTE) {
         this.#begin(type, readInteger(chunk, start, end));
       } else {
         this.#emit(this.#readLine(type, chunk, start, end));
       }
-      offset = next;
     }
-    return offset;
   }
 
-  #readLine(type: number, chunk: Chunk, start: number, end: number): Reply {
+  #readString(type: number, chunk: RawBuffer, start: number, end: number): Reply {
+    if (type === BULK_ERROR) return replyError(toText(chunk.latin1Slice(start, end)));
+    if (end - start >= SHORTEST_BUFFER && type === BULK && this.#frame === undefined && this.#sink.takesBuffer) {
+      this.#ascii = false;
+      return chunk.subarray(start, end);
+    }
+    // A verbatim string starts with its format, such as "txt:".
+    return this.#readBytes(chunk, type === VERBATIM ? start + 4 : start, end);
+  }
+
+  #readBytes(chunk: RawBuffer, start: number, end: number): string {
+    const length = end - start;
+    const bytes = length > 1 && length <= SHORT_STRING ? readShortString(chunk, start, end) : chunk.latin1Slice(start, end);
+    if (!this.#chunkIsAscii && this.#ascii) this.#ascii = isAsciiText(bytes);
+    return bytes;
+  }
+
+  #beginString(type: number, length: number, beginning: Buffer): void {
+    this.#sink.onPause?.();
+    this.#unfinished = { type, body: this.#roomFor(length), filled: 0, missing: length + 2 };
+    this.#continueString(this.#unfinished, beginning);
+  }
+
+  /** Returns what follows the string. */
+  #continueString(string: Unfinished, chunk: Buffer): Buffer {
+    const { type, body } = string;
+    const rest = chunk.subarray(string.missing);
+    string.missing -= chunk.length - rest.length;
+    if (body) string.filled += chunk.copy(body, string.filled);
+    if (string.missing > 0) return rest;
+    this.#unfinished = undefined;
+    this.#chunkIsAscii = false;
+    this.#emit(body ? this.#readString(type, body as RawBuffer, 0, body.length) : null);
+    return rest;
+  }
+
+  #roomFor(bytes: number): Buffer | undefined {
+    if (bytes > constants.MAX_STRING_LENGTH) {
+      const message =
+        `Redis ran the command, but its reply holds a string longer than the ${constants.MAX_STRING_LENGTH} bytes ` +
+        'that this client can take. Read it in parts, with GETRANGE.';
+      this.#tooLong = new FallbackError('INVALID_VALUE', message);
+      return undefined;
+    }
+    if (bytes > MAX_LENT_BYTES) return Buffer.allocUnsafeSlow(bytes);
+    if (bytes > this.#spare.length) this.#spare = Buffer.allocUnsafeSlow(Math.min(2 * bytes, MAX_LENT_BYTES));
+    return this.#spare.subarray(0, bytes);
+  }
+
+  #readLine(type: number, chunk: RawBuffer, start: number, end: number): Reply {
     switch (type) {
       case 43 /* + */:
         if (end - start === 2 && chunk[start] === 79 && chunk[start + 1] === 75) return 'OK';
-        return chunk.latin1Slice(start, end);
+        return this.#readBytes(chunk, start, end);
       case 58 /* : */:
         {
           const value = readInteger(chunk, start, end);
@@ -194,27 +205,36 @@ export class ReplyParser {
     }
     const items = type === MAP && this.#format.resp3 ? new MapReply() : [];
     const missing = type === MAP || type === ATTRIBUTE ? length * 2 : length;
-    if (missing > 0) this.#open.push({ type, items, missing });
-    else this.#finish(type, items);
+    if (missing === 0) {
+      this.#finish(type, items);
+      return;
+    }
+    this.#frame = { type, items, missing, outer: this.#frame };
   }
 
   #finish(type: number, items: Reply[]): void {
-    if (type === PUSH) this.#sink.onPush(items);
-    else if (type !== ATTRIBUTE) this.#emit(items);
+    if (type === PUSH) {
+      const ascii = this.#ascii;
+      if (this.#frame === undefined) this.#ascii = true;
+      this.#sink.onPush(items, ascii);
+    } else if (type !== ATTRIBUTE) {
+      this.#emit(items);
+    }
   }
 
   #emit(value: Reply): void {
-    const depth = this.#open.length;
-    if (depth === 0) {
+    const frame = this.#frame;
+    if (frame === undefined) {
       const reply = this.#tooLong ?? value;
+      const ascii = this.#ascii;
       this.#tooLong = undefined;
-      this.#sink.onReply(reply, this.#ascii);
+      this.#ascii = true;
+      this.#sink.onReply(reply, ascii);
       return;
     }
-    const frame = this.#open[depth - 1] as Frame;
     frame.items.push(value);
     if (--frame.missing > 0) return;
-    this.#open.pop();
+    this.#frame = frame.outer;
     this.#finish(frame.type, frame.items);
   }
 }

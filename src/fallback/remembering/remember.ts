@@ -8,6 +8,7 @@ import { isError } from '../../errors.js';
 import { type Context, execute, type LocalCommand, localCommand } from '../../local/commands/table.js';
 import { Entry } from '../../local/entry.js';
 import type { Memory } from '../../local/memory.js';
+import { Packed } from '../../local/values/packed.js';
 import type { Node } from '../../routing/topology/node.js';
 import { localCommandOf } from '../local-support.js';
 import type { MemorySettings } from '../settings.js';
@@ -21,6 +22,8 @@ const WIPES = new Set(['flushall', 'flushdb', 'swapdb']);
 const TTL_READS = new Set(['ttl', 'pttl', 'expiretime', 'pexpiretime'].flatMap((name) => [name, `h${name}`]));
 /** Commands whose arguments are all keys, or keys and values. */
 const KEY_LISTS = new Set(['mget', 'mset', 'msetnx', 'del', 'unlink', 'exists', 'touch']);
+/** These make their own copy of the value, and keep no other argument. */
+const ASSIGNMENTS = new Set(['set', 'setex', 'psetex', 'setnx', 'getset'].map(localCommand));
 const SET = localCommand('set') as LocalCommand;
 const DEL = localCommand('del') as LocalCommand;
 
@@ -32,6 +35,7 @@ export class Remember {
   /** The time of the latest batch. It saves reading the clock for each command, and only steers when to ask for TTLs. */
   #recently = now();
   #wallOffset = 0;
+  readonly #lackingTtl: Entry[] = [];
 
   constructor(memory: Memory, settings: MemorySettings, report: (source: string, error: Error) => void) {
     this.fieldTtls = new FieldTtls(memory, (error) => report('fieldTtls', error));
@@ -43,6 +47,7 @@ export class Remember {
   tick(): void {
     this.#recently = now();
     this.#wallOffset = wallClockShift();
+    Packed.dropSpares();
   }
 
   /** Decides whether a PTTL travels with the request. It costs Redis little, and the caller no round trip. */
@@ -59,10 +64,10 @@ export class Remember {
   }
 
   #needsTtl(entry: Entry, write: boolean): boolean {
-    if (!(entry.deadline > this.#recently) || (write && entry.value === null)) return true;
+    if (!(entry.deadline > this.#recently) || (write && entry.absent)) return true;
     if (this.#settings.serveReads && !write && entry.trackingLink === 0) return true;
     const crossed = Math.floor(entry.learnedAt / TTL_REFRESH) !== Math.floor(this.#recently / TTL_REFRESH);
-    return crossed && typeof entry.value === 'string';
+    return crossed && entry.type === 'string';
   }
 
   onReply(request: Request, reply: Reply, link: Source): void {
@@ -70,8 +75,10 @@ export class Remember {
     if (parts === undefined) {
       this.#learn(request, reply, link);
     } else if (Array.isArray(reply)) {
-      for (const [index, part] of parts.entries()) this.#learn(part, reply[index] as Reply, link);
+      for (let index = 0; index < parts.length; index++) this.#learn(parts[index] as Request, reply[index] as Reply, link);
     }
+    // Not before now, since a later command of a transaction may have set the TTL.
+    while (this.#lackingTtl.length > 0) this.#learnTtlLater(this.#lackingTtl.pop() as Entry, link);
   }
 
   #learn(request: Request, reply: Reply, link: Source): void {
@@ -117,16 +124,17 @@ export class Remember {
     if ((tracked && entry.trackingLink !== link.id) || sentAt - entry.learnedAt > this.#settings.maxAge) entry.reset();
     entry.trackingLink = tracked ? link.id : 0;
     entry.generation = 0;
-    detachValues(args, entry.value);
+    if (args.length > 1 && !ASSIGNMENTS.has(command)) detachValues(args);
     command.learn?.(entry, args, reply, sentAt, this.#wallOffset);
     if (request?.withTtl) applyTtl(entry, link.ttl, sentAt);
-    else if (entry.known && Number.isNaN(entry.deadline)) this.#learnTtlLater(entry, link);
+    else if (entry.known && Number.isNaN(entry.deadline)) this.#lackingTtl.push(entry);
     memory.put(entry);
     if (request) this.fieldTtls.afterLearning(request, link);
     this.#recently = sentAt;
   }
 
   #learnTtlLater(entry: Entry, link: Source): void {
+    if (!entry.known || !Number.isNaN(entry.deadline)) return;
     const askedAt = now();
     const { learnedAt } = entry;
     link.call('pttl', entry.key).then((ttl) => {
@@ -183,6 +191,6 @@ function applyTtl(entry: Entry, ttl: Reply, sentAt: number): void {
   if (ttl === -2) {
     entry.markAbsent();
     entry.learnedAt = sentAt;
-  } else if (entry.value === null) entry.reset();
+  } else if (entry.absent) entry.reset();
   else if (entry.known) entry.deadline = ttl < 0 ? Number.POSITIVE_INFINITY : sentAt + ttl;
 }

@@ -1,10 +1,12 @@
 // How Redis's replies update an entry while its slot is healthy. Each command's `learn` is built from these.
 // By the time they run, the entry holds no estimate and no value whose deadline has passed.
 import { isDeepStrictEqual } from 'node:util';
-import type { Bytes } from '../../commands/bytes.js';
+import { type Bytes, detach } from '../../commands/bytes.js';
+import { rawArgument } from '../../commands/long-arguments.js';
 import type { Reply } from '../../commands/reply.js';
 import type { Collection, Entry } from '../entry.js';
 import type { Members } from '../values/members.js';
+import { PACKED_BYTES } from '../values/packed.js';
 import type { Keyed, Kind } from './access.js';
 import { argument } from './arguments.js';
 import type { Context, Learn, Run } from './definition.js';
@@ -31,14 +33,22 @@ export function learnWhole(entry: Entry, value: Bytes | Collection | null, deadl
 
 /** Redis said that the key exists, and no more. */
 export function learnExists(entry: Entry): void {
-  if (entry.value === null) entry.reset();
+  if (entry.absent) entry.reset();
 }
 
 /** Redis gave the key's string, or said that it has none. */
 export function learnString(entry: Entry, reply: Reply, sentAt: number): void {
-  if (entry.value === reply) entry.learnedAt = sentAt;
-  else if (typeof reply === 'string') learnWhole(entry, reply, Number.NaN, sentAt);
-  else learnAbsent(entry, sentAt);
+  if (typeof reply !== 'string' && !Buffer.isBuffer(reply)) entry.markAbsent();
+  else if (!entry.is(reply)) entry.holdString(reply, Number.NaN);
+  entry.learnedAt = sentAt;
+}
+
+/** The key's string is now the argument at this index, which has not been detached. */
+export function learnAssigned(entry: Entry, args: Bytes[], index: number, deadline: number, sentAt: number): void {
+  const value = rawArgument(args, index);
+  if (typeof value !== 'string' || value.length >= PACKED_BYTES) entry.holdString(value, deadline);
+  else entry.hold(entry.is(value) ? entry.value : detach(value), deadline);
+  entry.learnedAt = sentAt;
 }
 
 function contextOf(entry: Entry, now: number, wallOffset: number, strict: boolean): Context {

@@ -6,7 +6,7 @@ import { readExists, readString } from './access.js';
 import { argument, keyword, syntaxError } from './arguments.js';
 import type { Context } from './definition.js';
 import { isTimeForm, type TimeForm } from './expiry.js';
-import { learnAbsent, learnExists, learnString, learnWhole } from './learn.js';
+import { learnAbsent, learnAssigned, learnExists, learnString } from './learn.js';
 import { doubtDeadline, noteReplaced } from './steps.js';
 
 /** The options of SET and GETEX. */
@@ -105,7 +105,7 @@ export function performSet(
 /** Learns from the reply to any form of SET. */
 export function learnSet(
   entry: Entry,
-  value: Bytes,
+  args: Bytes[],
   deadline: number,
   { condition, get, expiry }: StringOptions,
   reply: Reply,
@@ -117,9 +117,9 @@ export function learnSet(
     if (get) learnString(entry, reply, sentAt);
     else learnExists(entry);
   } else if (expiry !== 'KEEPTTL' || condition === 'NX' || reply === null) {
-    learnWhole(entry, value, deadline, sentAt);
+    learnAssigned(entry, args, 1, deadline, sentAt);
   } else {
     const sameKey = get ? entry.value === reply : entry.visible;
-    learnWhole(entry, value, sameKey ? entry.deadline : Number.NaN, sentAt);
+    learnAssigned(entry, args, 1, sameKey ? entry.deadline : Number.NaN, sentAt);
   }
 }

@@ -20,7 +20,7 @@ import {
 } from './arguments.js';
 import { always, type Context, type Definition, type Definitions, never, type Run } from './definition.js';
 import { isTimeForm, parseDeadline, performExpiry, type TimeForm } from './expiry.js';
-import { learnAbsent, learnString, learnWhole, verifying } from './learn.js';
+import { learnAbsent, learnAssigned, learnString, learnWhole, verifying } from './learn.js';
 import { perform, performDelete, redoing, type Step } from './steps.js';
 import {
   assign,
@@ -61,7 +61,7 @@ function setWithTime(name: string, form: TimeForm): Definition {
       return performSet(context, find(context, args), argument(args, 2), deadline, NO_OPTIONS);
     },
     learn(entry, args, _reply, sentAt, wallOffset) {
-      learnWhole(entry, argument(args, 2), parseDeadline(name, form, argument(args, 1), sentAt, wallOffset), sentAt);
+      learnAssigned(entry, args, 2, parseDeadline(name, form, argument(args, 1), sentAt, wallOffset), sentAt);
     },
   };
 }
@@ -172,7 +172,7 @@ export const stringCommands: Definitions = {
     redo: assign,
     learn(entry, args, reply, sentAt, wallOffset) {
       const options = parseStringOptions('set', args);
-      learnSet(entry, argument(args, 1), deadlineOf('set', options, sentAt, wallOffset), options, reply, sentAt);
+      learnSet(entry, args, deadlineOf('set', options, sentAt, wallOffset), options, reply, sentAt);
     },
   },
   setex: setWithTime('setex', 'EX'),
@@ -184,7 +184,7 @@ export const stringCommands: Definitions = {
     run: (args, context) =>
       performSet(context, find(context, args), argument(args, 1), Infinity, { condition: 'NX' }) === null ? 0 : 1,
     learn(entry, args, reply, sentAt) {
-      learnSet(entry, argument(args, 1), Infinity, { condition: 'NX' }, reply === 1 ? 'OK' : null, sentAt);
+      learnSet(entry, args, Infinity, { condition: 'NX' }, reply === 1 ? 'OK' : null, sentAt);
     },
   },
   mset: {
@@ -228,7 +228,7 @@ export const stringCommands: Definitions = {
     replay: 'SET',
     fixesDeadline: always,
     run: (args, context) => performSet(context, find(context, args), argument(args, 1), Infinity, { get: true }),
-    learn: (entry, args, _reply, sentAt) => learnWhole(entry, argument(args, 1), Infinity, sentAt),
+    learn: (entry, args, _reply, sentAt) => learnAssigned(entry, args, 1, Infinity, sentAt),
   },
   getdel: {
     arity: 2,

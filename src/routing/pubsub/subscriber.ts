@@ -76,8 +76,8 @@ export class Subscriber implements ReplySink {
     }
   }
 
-  onPush(message: Reply[]): void {
-    this.onReply(message, false);
+  onPush(message: Reply[], ascii: boolean): void {
+    this.onReply(message, ascii);
   }
 
   onReply(reply: Reply, ascii: boolean): void {
