@@ -104,6 +104,7 @@ export function prefixedIndexes(spec: CommandSpec, args: Bytes[]): number[] {
 
 /** The keys that decide where a command runs. */
 export function keysIn(spec: CommandSpec, args: Bytes[]): Bytes[] {
+  if (args[1] === '1' && args.length > 2 && spec.name.startsWith('eval')) return [args[2] as Bytes];
   let indexes = prefixedIndexes(spec, args);
   // SORT's BY and GET patterns take the prefix, but they are not keys.
   if (spec.name === 'sort' || spec.name === 'sort_ro') {

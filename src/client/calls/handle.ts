@@ -14,7 +14,7 @@ import { isTraced, trace } from '../reporting/tracing.js';
 import { encodeArguments, locate, SEVERAL_SLOTS, toArguments } from './arguments.js';
 import { limitBlocking } from './blocking-timeout.js';
 import { prepareOtherDatabases, runSpecial } from './special-commands.js';
-import { checkParts, type Grouping, sealTransaction } from './transactions.js';
+import { checkParts, type Grouping, needsCheck, sealTransaction } from './transactions.js';
 import { onSettled, Watches } from './watches.js';
 
 /** What ties a handle from `bindKeys` to one slot. */
@@ -148,8 +148,9 @@ export class Handle implements Grouping {
       this.watches.guard(request, request.key === undefined ? -1 : dispatcher.topology.slotOf(request.key), dispatcher);
     const refusal =
       (this.binding && this.#bind(dispatcher, request)) ??
-      (parts &&
-        (checkParts(parts, this.lifecycle.standalone) ?? prepareOtherDatabases(dispatcher, request, this.lifecycle)));
+      (parts?.some(needsCheck)
+        ? (checkParts(parts, this.lifecycle.standalone) ?? prepareOtherDatabases(dispatcher, request, this.lifecycle))
+        : undefined);
     if (refusal) {
       request.fail(refusal);
     } else if (runSpecial(dispatcher, request, this)) {

@@ -6,6 +6,7 @@ import { type CommandSpec, specOf } from '../../commands/table.js';
 import { queueReplies } from '../../connection/resp/frame.js';
 import { FallbackError, isError } from '../../errors.js';
 import { queueMicrotask } from '../../timers.js';
+import { isTraced } from '../reporting/tracing.js';
 import {
   callBack,
   defineScript,
@@ -17,9 +18,12 @@ import {
   type ScriptDefinition,
   takeCallback,
 } from './commands.js';
-import type { Handle } from './handle.js';
+import { type Handle, isStateless } from './handle.js';
 import { toCommand } from './send-command.js';
 import type { Grouping } from './transactions.js';
+
+const MULTI = specOf('multi');
+const EXEC = specOf('exec');
 
 type Result = [error: Error] | [error: null, value: unknown];
 
@@ -37,18 +41,18 @@ export class Pipeline implements Entrance {
   readonly [HANDLE]: Handle;
   readonly #entrance: Entrance;
   readonly #requests: Request[] = [];
-  readonly #callbacks = new Map<number, Callback>();
+  #callbacks: Map<number, Callback> | undefined;
   /** It came from `multi()`, so `exec()` gives the transaction's results instead of each command's. */
   readonly #isTransaction: boolean;
   #inMulti = false;
   #outcome: Promise<Result[] | null> | undefined;
 
-  constructor(entrance: Entrance, isTransaction: boolean, commands: unknown[][] = []) {
+  constructor(entrance: Entrance, isTransaction: boolean, commands?: unknown[][]) {
     this[HANDLE] = entrance[HANDLE];
     this.#entrance = entrance;
     this.#isTransaction = isTransaction;
     if (isTransaction) this.multi();
-    this.addBatch(commands);
+    if (commands) this.addBatch(commands);
   }
 
   get length(): number {
@@ -92,7 +96,10 @@ export class Pipeline implements Entrance {
 
   #push(request: Request, callback: Callback | undefined): this {
     if (this.#outcome) throw new FallbackError('INVALID_VALUE', 'A pipeline takes no more commands after exec().');
-    if (callback) this.#callbacks.set(this.#requests.length, callback);
+    if (callback) {
+      this.#callbacks ??= new Map();
+      this.#callbacks.set(this.#requests.length, callback);
+    }
     this.#requests.push(request);
     return this;
   }
@@ -117,7 +124,7 @@ export class Pipeline implements Entrance {
 
   multi(...args: unknown[]): this {
     this.#inMulti = true;
-    return this.add(specOf('multi'), args, false);
+    return this.add(MULTI, args, false);
   }
 
   discard(...args: unknown[]): this {
@@ -128,15 +135,27 @@ export class Pipeline implements Entrance {
   exec(callback?: Callback): this | Promise<Result[] | null> {
     if (this.#inMulti) {
       this.#inMulti = false;
-      this.add(specOf('exec'), this.#isTransaction || !callback ? [] : [callback], false);
+      this.add(EXEC, this.#isTransaction || !callback ? [] : [callback], false);
       if (!this.#isTransaction) return this;
     }
-    this.#outcome ??= this.#isTransaction ? this.#send().then(unwrap) : this.#send();
+    this.#outcome ??= this.#isTransaction ? this.#sendTransaction() : this.#send();
     return callBack(this.#outcome, callback);
   }
 
   execBuffer(callback?: Callback): this | Promise<Result[] | null> {
     return this.exec(callback);
+  }
+
+  /** Unless someone waits to hear each command's QUEUED, only the EXEC is sent, and it carries the others. */
+  #sendTransaction(): Promise<Result[] | null> {
+    const requests = this.#requests;
+    const exec = requests[requests.length - 1] as Request;
+    const queued = requests.slice(1, -1);
+    const observed = this.#callbacks !== undefined || isWatched(this.#entrance) || isTraced();
+    if (observed || exec.spec !== EXEC || !queued.every(isStateless)) return this.#send().then(unwrap);
+    const outcome = exec.promise().then(toResults);
+    this[HANDLE].send(exec, { queued });
+    return outcome;
   }
 
   #send(): Promise<Result[]> {
@@ -148,7 +167,7 @@ export class Pipeline implements Entrance {
       const fill = (index: number, result: Result): void => {
         results[index] = result;
         if (result[0]) blameQueued(requests, results, index, result[0]);
-        if (this.#callbacks.size > 0) this.#callBack(results, index, missing === 1);
+        if (this.#callbacks) this.#callBack(this.#callbacks, results, index, missing === 1);
         if (--missing === 0) resolve(results);
       };
       if (missing === 0) resolve(results);
@@ -166,13 +185,13 @@ export class Pipeline implements Entrance {
   }
 
   /** The callback of a queued command waits for its EXEC, since only then has Redis seen the command. */
-  #callBack(results: Result[], index: number, isLast: boolean): void {
+  #callBack(callbacks: Map<number, Callback>, results: Result[], index: number, isLast: boolean): void {
     if (results[index]?.[1] === 'QUEUED' && !isLast) return;
     const isExec = this.#requests[index]?.spec.name === 'exec';
-    for (const each of isLast || isExec ? this.#callbacks.keys() : [index]) {
-      const [callback, result] = [this.#callbacks.get(each), results[each]];
+    for (const each of isLast || isExec ? callbacks.keys() : [index]) {
+      const [callback, result] = [callbacks.get(each), results[each]];
       if (!callback || !result || (each > index && !isLast)) continue;
-      this.#callbacks.delete(each);
+      callbacks.delete(each);
       // Never straight away: the caller's code must not run in the middle of ours.
       queueMicrotask(() => callback(result[0], result[1]));
     }

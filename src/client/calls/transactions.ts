@@ -32,6 +32,11 @@ export function sealTransaction(exec: Request, parts: Request[], standalone: boo
   }
 }
 
+/** Most commands are fit for any transaction, and stay within its database. */
+export function needsCheck(part: Request): boolean {
+  return isSpecial(part.spec) || CONNECTION_STATE.has(part.spec.id) || isUnshareable(part);
+}
+
 /** Gives the error for a transaction that must not be sent. */
 export function checkParts(parts: Request[], standalone: boolean): Error | undefined {
   const misfit = parts.find((part) => {

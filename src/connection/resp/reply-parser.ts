@@ -130,7 +130,8 @@ export class ReplyParser {
 
   #readBytes(chunk: RawBuffer, start: number, end: number): string {
     const length = end - start;
-    const bytes = length > 1 && length <= SHORT_STRING ? readShortString(chunk, start, end) : chunk.latin1Slice(start, end);
+    const bytes =
+      length > 1 && length <= SHORT_STRING ? readShortString(chunk, start, end) : chunk.latin1Slice(start, end);
     if (!this.#chunkIsAscii && this.#ascii) this.#ascii = isAsciiText(bytes);
     return bytes;
   }

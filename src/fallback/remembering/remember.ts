@@ -75,7 +75,8 @@ export class Remember {
     if (parts === undefined) {
       this.#learn(request, reply, link);
     } else if (Array.isArray(reply)) {
-      for (let index = 0; index < parts.length; index++) this.#learn(parts[index] as Request, reply[index] as Reply, link);
+      for (let index = 0; index < parts.length; index++)
+        this.#learn(parts[index] as Request, reply[index] as Reply, link);
     }
     // Not before now, since a later command of a transaction may have set the TTL.
     while (this.#lackingTtl.length > 0) this.#learnTtlLater(this.#lackingTtl.pop() as Entry, link);
