@@ -14,17 +14,26 @@ export function isLong({ length }: string | Buffer): boolean {
   return length >= LONG_ARGUMENT && 3 * length <= constants.MAX_STRING_LENGTH;
 }
 
+/** V8 keeps accessors until its next full collection, so these must hold no reference to the bytes. */
+function accessorsAt(index: number): PropertyDescriptor {
+  return {
+    get(this: Arguments): Bytes {
+      this[index] = (rawArgument(this, index) as Buffer).toString('latin1');
+      return this[index];
+    },
+    set(this: Arguments, value: Bytes): void {
+      if (this.buffers) this.buffers[index] = undefined;
+      Object.defineProperty(this, index, { value, writable: true });
+    },
+  };
+}
+
 /** Makes `args[index]` stand for the bytes. Nobody may change them afterwards. */
 export function setLongArgument(args: Arguments, index: number, buffer: Buffer): void {
   const buffers = args.buffers ?? [];
-  const set = (value: Bytes): Bytes => {
-    buffers[index] = undefined;
-    Object.defineProperty(args, index, { value, writable: true });
-    return value;
-  };
   buffers[index] = buffer;
   Object.defineProperty(args, 'buffers', { value: buffers });
-  Object.defineProperty(args, index, { get: () => set(buffer.toString('latin1')), set });
+  Object.defineProperty(args, index, accessorsAt(index));
 }
 
 /** The argument in whichever form it has. */
