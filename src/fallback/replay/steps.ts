@@ -169,7 +169,8 @@ function toChange(record: JournalRecord, index: number, lifetimes: Lifetimes, no
   if (operation.empties) step.empties = true;
   if (REMOVALS.test(name)) step.removes = true;
   else if (name.endsWith('setnx')) step.claims = true;
-  else if (INSERTIONS.has(name)) step.needs = true;
+  else if (INSERTIONS.has(name) || (name === 'xadd' && args.some((arg) => /^nomkstream$/i.test(arg))))
+    step.needs = true;
   if (args.reduce((total, arg) => total + arg.length + 1, key.length) > SMALL_BYTES) step.large = true;
 
   if (name === 'hpexpire') {

@@ -151,6 +151,8 @@ function APPLY.replace(step, stamp, at)
   local key, command = step.key, step.run
   local source = step.moves and stamp_of(command[2])
   local deadline, chosen = deadline_of(step, stamp, at)
+  -- A moved value brings its own deadline, so only one that was chosen after the move counts.
+  if source then deadline = newer(stamp.ttlAt, stamp.ttlBy, at) and stamp.deadline or nil end
   local lapsed = has_passed(deadline) and not source and (step.ends or not step.removes)
   -- A claim that has run out must leave the key's present holder alone.
   if step.claims and lapsed then return end
@@ -240,7 +242,7 @@ function APPLY.change(step, stamp, at)
   local reply = run(command)
   stamp.exists = false
   if step.claims and reply == 0 then return 'taken' end
-  if step.needs and reply <= 0 then return 'gone' end
+  if step.needs and (not reply or (type(reply) == 'number' and reply <= 0)) then return 'gone' end
   if not step.removes then
     if not existed or newer(stamp.born, stamp.bornBy, at) then note_birth(stamp, at) end
     if not existed and deadline then attempt('PEXPIRE', key, ttl_text(deadline)) end
@@ -262,7 +264,7 @@ end
 
 -- A client that has had no outage leaves no stamp, so a deadline that has passed looks for other signs of its writes.
 local function shows_newer_write(step, stamp, at, left)
-  local value = step.was and attempt('GET', step.key)
+  local value = step.was and stamp.digest ~= '?' and attempt('GET', step.key)
   local digest = type(value) == 'string' and redis.sha1hex(value)
   if digest and digest ~= step.was and not explains(stamp, digest) then return true end
   local held = left >= 0 and present() + left * 1000
