@@ -1,7 +1,8 @@
 import { isIP } from 'node:net';
 import type { RedisOptions } from 'ioredis';
+import type { Bytes } from '../commands/bytes.js';
 import { isConfigurationFault, isSilence, networkError } from '../commands/failure.js';
-import { isReplyError } from '../commands/reply.js';
+import { isReplyError, type Reply } from '../commands/reply.js';
 import { closedError, ignore } from '../commands/request.js';
 import { FallbackError, toError } from '../errors.js';
 import { clearTimeout, setTimeout } from '../timers.js';
@@ -49,6 +50,8 @@ export class LinkOpener {
   readonly #context: OpenerContext;
   #everOpened = false;
   #moves = 0;
+  /** The last greeting had no answer at all. The server may ignore even PING. */
+  #wasSilent = false;
 
   constructor(peer: Peer & Address, context: OpenerContext) {
     this.#peer = peer;
@@ -65,7 +68,7 @@ export class LinkOpener {
     const { fences, settings } = this.#context;
     for (let failures = 0; ; failures++) {
       const link = await this.dial().catch(async (error) => Promise.reject(await this.#explain(toError(error))));
-      let answered = false;
+      let answered = failures === 0 && link.silence.everHeard;
       try {
         if (failures > 0) {
           await link.roundTrip(true);
@@ -74,36 +77,50 @@ export class LinkOpener {
         if (failures > 1) this.dataOnly = true;
         link.dataOnly = this.dataOnly;
         // A proxy that hangs up on the greeting may not even answer what came before it.
-        const alive = link.roundTrip().then(() => {
+        const alive = link.roundTrip(this.dataOnly || this.#wasSilent).then(() => {
           answered = true;
         });
         await Promise.all([greet(link, fences, settings.standalone), alive]);
+        this.#wasSilent = false;
         return link;
       } catch (thrown) {
         const error = toError(thrown);
         if (evenIfBusy && error.message.startsWith('BUSY ') && !link.closed) return link;
         link.close(error);
+        this.#wasSilent = isSilence(error) && !answered;
         const disliked = isHangUp(error) ? answered || failures === 0 : isSilence(error) && answered;
         if (!disliked || this.dataOnly) throw error;
       }
     }
   }
 
+  /**
+   * Runs an optional command on a connection of its own. If the server ignored it on one that callers share, they
+   * would get each other's replies.
+   */
+  async askAside(name: string, ...args: Bytes[]): Promise<Reply> {
+    const link = await this.dial();
+    link.dataOnly = this.dataOnly;
+    return link.call(name, ...args).finally(() => link.close(closedError()));
+  }
+
   /** Opens a link that has had only ioredis's handshake. */
-  async dial(overrides?: RedisOptions): Promise<Link> {
+  async dial(overrides?: RedisOptions, onConnect?: () => void): Promise<Link> {
     const { dialer, settings } = this.#context;
     const moves = this.#moves;
     if (this.refusal) throw this.refusal;
-    const connection = await dialer.open(this.#peer, { ...this.#primaryOptions(), ...overrides }).catch((error) => {
-      this.primary = undefined;
-      throw error;
-    });
+    const connection = await dialer
+      .open(this.#peer, { ...this.#primaryOptions(), ...overrides, onConnect })
+      .catch((error) => {
+        this.primary = undefined;
+        throw error;
+      });
     const { socket, protocol } = takeSocket(connection);
     const { replyMapping, stringNumbers = false } = settings.connection;
     const link = new Link(socket, { resp3: protocol === 3 && replyMapping === 'resp3', stringNumbers }, this.#peer);
     if (this.refusal || moves !== this.#moves) {
       link.close(networkError('ECONNRESET', 'The connection was replaced'));
-      return this.dial(overrides);
+      return this.dial(overrides, onConnect);
     }
     if (!overrides) {
       dialer.protocol = protocol;

@@ -1,7 +1,7 @@
 import { now } from '../clock.js';
 import { isOutOfConnections, networkError } from '../commands/failure.js';
 import { isReplyError } from '../commands/reply.js';
-import { closedError, ignore, type Request } from '../commands/request.js';
+import { closedError, INTERNAL_SCOPE, type Request } from '../commands/request.js';
 import { startBeat } from '../stopwatch.js';
 import { clearInterval } from '../timers.js';
 import { probeKey } from './handshake.js';
@@ -24,6 +24,8 @@ const SERVER_SPEED = 10_000;
 const LINK_SPEED = 100;
 /** A smaller request is not late because of its size. */
 const LARGE_BYTES = 4096;
+/** For how many ms after its last failure a link is still taken to be that slow. */
+const PATIENCE_KEPT = 300_000;
 
 /** How long Redis may rightly say nothing. */
 function allowanceOf({ lease, spec: { name }, args }: Request): number {
@@ -50,7 +52,11 @@ export class SilenceWatch {
   #timer: NodeJS.Timeout | undefined;
   #fresh: Link | undefined;
   #asking = false;
-  #linkSpeed = LINK_SPEED;
+  /** Multiplies the time that a large request is given. It grows with each one that was cut short. */
+  #patience = 1;
+  #cutShortAt = 0;
+  /** Asking again would only fill the server's ACL log. */
+  #listDenied = false;
   /** The links that were open when one was last replaced, and when that was. */
   #lastReplaced = { at: 0, links: new WeakSet<Link>() };
 
@@ -98,19 +104,27 @@ export class SilenceWatch {
     const suspicion = this.#suspicions.get(link) ?? this.#suspect(link, request, silence - elapsed);
     suspicion.unanswered = Math.min(suspicion.unanswered + elapsed, silence);
     const { bytes, unanswered, received } = suspicion;
-    const travel = Math.min(bytes / this.#linkSpeed, received === undefined ? Number.POSITIVE_INFINITY : 2 * timeout);
-    if (unanswered >= timeout + Math.floor(bytes / SERVER_SPEED)) {
-      this.#onSilent(cause());
-    } else if (unanswered === silence || silence < timeout + travel) {
+    const isLarge = bytes > LARGE_BYTES;
+    const unseen = Math.min(bytes / LINK_SPEED, received === undefined ? Number.POSITIVE_INFINITY : 2 * timeout);
+    const travel = isLarge ? unseen * this.#patience : unseen;
+    // No caller waits for a replay, and the link that it fills may be too slow to answer a question in time.
+    const grace = isLarge && request.scope === INTERNAL_SCOPE ? Math.min(travel, 2 * timeout * this.#patience) : 0;
+    const isSilent = unanswered >= timeout + grace + Math.floor(bytes / SERVER_SPEED);
+    if (!isSilent && (unanswered === silence || silence < timeout + travel)) {
       if (!this.#asking) void this.#ask();
-    } else {
-      // However slow the link is, some attempt will be given long enough.
-      if (bytes > LARGE_BYTES && received === undefined) this.#linkSpeed /= 4;
-      this.#replace(link, silence, cause());
+      return;
     }
+    // However slow the link is, some attempt will be given long enough.
+    if (isLarge) {
+      this.#patience *= 4;
+      this.#cutShortAt = now();
+    }
+    if (isSilent) this.#onSilent(cause());
+    else this.#replace(link, silence, cause());
   }
 
   #suspect(link: Link, request: Request, unanswered: number): Suspicion {
+    if (now() - this.#cutShortAt > PATIENCE_KEPT) this.#patience = 1;
     const texts = request.commands.flatMap(({ args, script }) => [script?.source ?? '', ...args]);
     const suspicion = { request, unanswered, bytes: texts.reduce((total, text) => total + text.length, 0) };
     this.#suspicions.set(link, suspicion);
@@ -128,8 +142,14 @@ export class SilenceWatch {
 
   async #ask(): Promise<void> {
     this.#asking = true;
+    // Opening a connection takes several round trips. Each that comes back gives the next as long as it had itself.
+    const before = [...this.#suspicions.values()].map((suspicion) => ({ suspicion, unanswered: suspicion.unanswered }));
+    const onProgress = (): void => {
+      for (const { suspicion, unanswered } of before) suspicion.unanswered = Math.min(suspicion.unanswered, unanswered);
+    };
     try {
-      if (!this.#fresh || this.#fresh.closed) this.#fresh = await this.#opener.dial();
+      if (!this.#fresh || this.#fresh.closed) this.#fresh = await this.#opener.dial(undefined, onProgress);
+      onProgress();
       const fresh = this.#fresh;
       await Promise.all([...this.#suspicions].map(([link, suspicion]) => this.#askAbout(link, suspicion, fresh)));
     } catch (error) {
@@ -142,13 +162,16 @@ export class SilenceWatch {
 
   async #askAbout(link: Link, suspicion: Suspicion, fresh: Link): Promise<void> {
     const { request } = suspicion;
-    const client = link.greeting?.client;
+    const client = this.#listDenied ? undefined : link.greeting?.client;
     const [, list] = await Promise.all([
       // A key, because a proxy answers PING for a server that is dead.
       fresh.call('exists', request.key ?? probeKey(0)).catch((error) => {
         if (!isReplyError(error) || isOutOfConnections(error)) throw error;
       }),
-      client && fresh.call('client', 'list', 'id', client.id).catch(ignore),
+      client &&
+        fresh.call('client', 'list', 'id', client.id).catch((error) => {
+          this.#listDenied = isReplyError(error) && error.message.startsWith('NOPERM');
+        }),
     ]);
     const field = (name: string): string => new RegExp(` ${name}=(\\S*)`).exec(String(list))?.[1] ?? '';
     // CLIENT PAUSE holds the command, as a failover does, and another link would fare no better. A module may block.

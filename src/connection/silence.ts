@@ -1,9 +1,18 @@
 import type { Socket } from 'node:net';
 import { now } from '../clock.js';
 
-/** The bytes of the present write that the kernel has yet to take. Node's own idle timeout reads the same field. */
-function unwrittenBytes(socket: Socket): number {
-  return (socket as { _handle?: { writeQueueSize?: number } })._handle?.writeQueueSize ?? 0;
+/** Node's own side of a socket. */
+interface Handle {
+  readonly bytesRead?: number;
+  /** The bytes of the present write that the kernel has yet to take. Node's own idle timeout reads the same field. */
+  readonly writeQueueSize?: number;
+  /** What carries a TLS socket, which itself shows nothing until a whole record has passed. */
+  readonly _parent?: Handle;
+}
+
+function wireOf(socket: Socket): Handle {
+  const handle = (socket as { _handle?: Handle })._handle;
+  return handle?._parent?.bytesRead === undefined ? (handle ?? socket) : handle._parent;
 }
 
 /** Measures how long nothing has moved on a socket, in either direction. A reply that is only late is no silence. */
@@ -17,20 +26,29 @@ export class Silence {
 
   constructor(socket: Socket) {
     this.#socket = socket;
-    this.#read = socket.bytesRead;
+    this.#read = this.#bytesRead;
+  }
+
+  get #bytesRead(): number {
+    return wireOf(this.#socket).bytesRead ?? this.#socket.bytesRead;
+  }
+
+  /** The other end has said something, TLS aside. */
+  get everHeard(): boolean {
+    return this.#socket.bytesRead > 0;
   }
 
   /** Call it when a wait begins. */
   restart(time = now()): void {
     this.#restartedAt = time;
     this.duration = 0;
-    this.#read = this.#socket.bytesRead;
+    this.#read = this.#bytesRead;
   }
 
   /** Call it on each beat. Returns the duration. */
   measure(elapsed: number): number {
-    const read = this.#socket.bytesRead;
-    const unwritten = unwrittenBytes(this.#socket);
+    const read = this.#bytesRead;
+    const unwritten = wireOf(this.#socket).writeQueueSize ?? 0;
     // The kernel takes writes for a frozen server too. Only once its buffer is full does taking more prove anything.
     const moved = read !== this.#read || (this.#unwritten > 0 && unwritten !== this.#unwritten);
     this.#read = read;

@@ -44,13 +44,14 @@ export class CommandInfo {
     return undefined;
   }
 
-  /** Every master is asked, so that a silent one holds nothing up. */
+  /** Several nodes are asked, so that a silent one holds nothing up. */
   #ask(name: string): Promise<void> | undefined {
-    const nodes = this.#topology.masters.filter(({ usable }) => usable);
+    const { masters, nodes: all } = this.#topology;
+    const nodes = [...new Set([...masters, ...all.values()])].filter(({ usable }) => usable).slice(0, 3);
     if (nodes.length === 0 || !/^[!-~]+$/.test(name)) return undefined;
     if (this.#known.size >= MAX_NAMES) this.#known.clear();
     const answers = nodes.map((node) =>
-      node.call('command', 'info', name).catch((error) => (isFinalReply(error) ? null : Promise.reject(error))),
+      node.askAside('command', 'info', name).catch((error) => (isFinalReply(error) ? null : Promise.reject(error))),
     );
     const asking = Promise.any(answers).then(
       (reply) => {
@@ -72,9 +73,11 @@ export class CommandInfo {
     const [, , flags, first, last, step] = known[9]?.find(([name]) => name.toLowerCase() === subcommand) ?? known;
     const readOnly = flags.includes('readonly');
     request.write = !readOnly;
-    request.spec = { ...spec, write: !readOnly, servedByReplicas: readOnly };
+    const movable = flags.includes('movablekeys');
+    // A replica may answer only if we can tell that none of the keys has a pending write.
+    request.spec = { ...spec, write: !readOnly, servedByReplicas: readOnly && !movable };
     // Where the keys depend on the arguments, the first stays our guess, and Redis redirects a wrong one.
-    if (first < 1 && flags.includes('movablekeys')) return;
+    if (first < 1 && movable) return;
 
     const end = last < 0 ? args.length + 1 + last : last;
     const keys = first < 1 ? [] : args.slice(first - 1, end).filter((_, index) => index % step === 0);

@@ -87,7 +87,7 @@ describe('a proxy that has lost its server', () => {
 it.each([
   ['client info hello command ping', 'an error', '-ERR unsupported command\r\n'],
   ['client info hello command ping', 'a hang-up', null],
-  ['client info hello command', 'nothing', ''],
+  ['client info hello command ping', 'nothing', ''],
   ['ping', 'a hang-up', null],
   ['command', 'a hang-up', null],
 ])('works with a server that answers %s with %s', async (names, _, reply) => {
@@ -99,6 +99,14 @@ it.each([
   await client.whenSynced();
   expect(await client.get('live')).toBe('value');
   await expect(client.call('module.get', 'key')).rejects.toThrow('unknown command');
+});
+
+it('gives each caller its own reply when the server ignores COMMAND INFO', async () => {
+  const proxy = await newScriptedProxy(context.server, ([name]) => (name === 'command' ? '' : undefined));
+  const client = newRedis(proxy, { fallback: { timeout: 250 } });
+  await client.ready();
+  const [unknown, echo] = await Promise.allSettled([client.call('module.get', 'key'), client.echo('mine')]);
+  expect([unknown.reason?.message, echo.value]).toEqual([expect.stringContaining('unknown command'), 'mine']);
 });
 
 describe('a server that answers but cannot be used', () => {

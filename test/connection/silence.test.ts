@@ -1,7 +1,8 @@
+import { connect } from 'node:net';
 import { expect, it, onTestFinished } from 'vitest';
-import { waitFor } from '../../scripts/cluster/index.js';
-import { record, untilState, useServer } from '../support/clients.js';
-import { callsOf, redisBehindProxy } from '../support/networks.js';
+import { startServer, waitFor } from '../../scripts/cluster/index.js';
+import { newRedis, record, untilState, useServer } from '../support/clients.js';
+import { callsOf, newProxy, redisBehindProxy } from '../support/networks.js';
 
 const context = useServer();
 const fallback = { timeout: 400 };
@@ -47,6 +48,42 @@ it('replays a large pending write over a slow link', async () => {
   proxy.throttle(MB);
   await mend();
   expect(await context.server.call('STRLEN', 'big')).toBe(MB);
+});
+
+it('reads a reply over a link on which one TLS record takes longer than the timeout', async () => {
+  const server = await startServer({ tls: true, persistence: false });
+  onTestFinished(() => server.stop());
+  await server.call('SET', 'big', 'x'.repeat(16_000));
+  const tls = { ca: server.ca, servername: 'localhost' };
+  const { client, proxy } = await redisBehindProxy(server, { fallback, tls });
+  proxy.throttle(16_000);
+  expect(await client.get('big')).toHaveLength(16_000);
+});
+
+it('replays a large pending write over a link whose round trip is half the timeout', async () => {
+  const { client, proxy, cut, mend } = await redisBehindProxy(context.server, { fallback: { timeout: 500 } });
+  await cut();
+  const degraded = record(client, 'degraded');
+  await client.set('big', 'x'.repeat(MB / 2));
+  proxy.throttle(MB);
+  proxy.delay(135);
+  await mend();
+  expect([await context.server.call('STRLEN', 'big'), degraded]).toEqual([MB / 2, []]);
+});
+
+it('reaches a server whose name takes longer than the timeout to look up', async () => {
+  const { port, host } = await newProxy(context.server);
+  const lookup = (_name, { all }, done) =>
+    setTimeout(() => (all ? done(null, [{ address: host, family: 4 }]) : done(null, host, 4)), 300);
+  class Connector {
+    check = () => true;
+    disconnect() {}
+    connect = async () => connect({ host: 'localhost', port, lookup });
+  }
+  const client = newRedis({ host, port }, { Connector, fallback: { timeout: 200 } });
+  await client.set('key', 'value');
+  await client.whenSynced({ timeout: 10_000 });
+  expect(await context.server.call('GET', 'key')).toBe('value');
 });
 
 it('replaces a link that was silently dropped, and answers from Redis', async () => {

@@ -6,7 +6,7 @@ import { promisify } from 'node:util';
 import type { Redis, RedisOptions } from 'ioredis';
 import { type Address, type DialSettings, mapAddress } from '../settings.js';
 import type { Trouble } from './login.js';
-import { Opener } from './opener.js';
+import { Opener, type OpenOptions } from './opener.js';
 import { PlainConnection } from './plain-connection.js';
 import { Sentinels } from './sentinels.js';
 
@@ -103,7 +103,7 @@ export class Dialer extends EventEmitter<DialerEvents> {
   }
 
   /** Resolves with a connection that is ready, or rejects with the first thing that went wrong. */
-  async open(address: Address, overrides?: RedisOptions): Promise<Redis> {
+  async open(address: Address, overrides?: OpenOptions): Promise<Redis> {
     const { login, connectTimeout } = this.#settings;
     const options = { ...(await login?.next(connectTimeout, this.#trouble)), ...overrides };
     return this.#sentinels?.open(options) ?? this.#opener.open(address, { ...this.optionsFor(address), ...options });

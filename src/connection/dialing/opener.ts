@@ -1,12 +1,13 @@
 import { setMaxListeners } from 'node:events';
 import type { ConnectionOptions } from 'node:tls';
 import { type Command, Redis, type RedisOptions } from 'ioredis';
-import { isConfigurationFault, isOutOfConnections, networkError } from '../../commands/failure.js';
+import { now } from '../../clock.js';
+import { isConfigurationFault, isOutOfConnections, isSilence, networkError } from '../../commands/failure.js';
 import { isReplyError } from '../../commands/reply.js';
 import { closedError, ignore } from '../../commands/request.js';
 import { toError } from '../../errors.js';
 import { within } from '../../stopwatch.js';
-import type { Address } from '../settings.js';
+import { type Address, formatAddress } from '../settings.js';
 import { DirectConnector } from './direct-connector.js';
 import { destroyConnection, useRealTicks } from './ioredis-internals.js';
 import { findMissingTls, findNeedlessTls, findRefusedCertificate } from './tls-faults.js';
@@ -30,6 +31,14 @@ const HANDSHAKE_ONLY: RedisOptions = {
   monitor: false,
 };
 
+/** ioredis's default `connectTimeout`. */
+const LONGEST_OPENING = 10_000;
+
+export interface OpenOptions extends RedisOptions {
+  /** Called when the connection stands, with its TLS, and Redis's handshake begins. */
+  onConnect?: () => void;
+}
+
 async function shakeHands(connection: Redis, mustAnswer: boolean): Promise<void> {
   await connection.connect();
   // ioredis 5 says that it is ready while AUTH and SELECT are still unanswered.
@@ -50,6 +59,10 @@ export class Opener {
   readonly #connectTimeout: number;
   readonly #opening = new Set<Redis>();
   readonly #closing = new AbortController();
+  /** By address: how long it takes to open, where that is over the limit. */
+  readonly #slow = new Map<string, number>();
+  /** The addresses for which that is being found out. */
+  readonly #timing = new Set<string>();
   #everOpened = false;
 
   constructor(connectTimeout: number) {
@@ -62,9 +75,11 @@ export class Opener {
   }
 
   /** Resolves with a connection that is ready, or rejects with the first thing that went wrong. */
-  async open(address: Address, given: RedisOptions): Promise<Redis> {
+  async open(address: Address, { onConnect, ...given }: OpenOptions): Promise<Redis> {
     if (this.#closed) throw closedError();
-    const limit = this.#connectTimeout;
+    const name = formatAddress(address);
+    const limit = Math.max(this.#connectTimeout, 2 * (this.#slow.get(name) ?? 0));
+    const began = now();
     const options = { ...given, ...HANDSHAKE_ONLY };
     const plain = !options.tls && !options.Connector;
     const connection = new Redis(plain ? { ...options, Connector: DirectConnector } : options);
@@ -74,26 +89,47 @@ export class Opener {
       firstError ??= error;
     });
     let connected = false;
-    connection.once('connect', () => {
+    const connecting = new Promise<void>((resolve) => connection.once('connect', resolve)).then(() => {
       connected = true;
+      onConnect?.();
     });
     this.#opening.add(connection);
+    const handshake = shakeHands(connection, !this.#everOpened || Boolean(options.tls));
+    const late = (): Error => networkError('ETIMEDOUT', `No connection within ${limit} ms`);
     try {
-      await within(limit, shakeHands(connection, !this.#everOpened || Boolean(options.tls)), () =>
-        networkError('ETIMEDOUT', `No connection within ${limit} ms`),
-      );
+      await within(limit, Promise.race([connecting, handshake]), late);
+      await within(limit, handshake, late);
       // A refused SELECT is only emitted, and would leave the connection on the wrong database.
       if (firstError) throw firstError;
       if (this.#closed) throw closedError();
       this.#everOpened = true;
+      this.#opening.delete(connection);
+      if (now() - began < this.#connectTimeout) this.#slow.delete(name);
       return connection;
     } catch (error) {
-      destroyConnection(connection);
       const cause = firstError ?? toError(error);
+      const left = (given.connectTimeout || LONGEST_OPENING) - (now() - began);
+      if (isSilence(cause) && !connected && left > 0 && !this.#timing.has(name)) {
+        void this.#timeSlowOpening(name, within(left, Promise.race([connecting, handshake]), late), began).then(() =>
+          this.#discard(connection),
+        );
+      } else {
+        this.#discard(connection);
+      }
       throw (await this.#findTlsFault(cause, address, plain ? options : connection.options, connected)) ?? cause;
-    } finally {
-      this.#opening.delete(connection);
     }
+  }
+
+  /** A slow name lookup or TLS handshake would fail every time. So one try goes on, and the next get the time that it took. */
+  async #timeSlowOpening(name: string, connecting: Promise<void>, began: number): Promise<void> {
+    this.#timing.add(name);
+    await connecting.then(() => this.#slow.set(name, now() - began), ignore);
+    this.#timing.delete(name);
+  }
+
+  #discard(connection: Redis): void {
+    destroyConnection(connection);
+    this.#opening.delete(connection);
   }
 
   /** Looks for a mistake in the TLS set-up behind a failed handshake. */

@@ -139,6 +139,11 @@ export class Node implements Address, Peer {
     return promise;
   }
 
+  /** Runs a rare command of our own that the server may ignore, or hang up on. */
+  askAside(name: string, ...args: Bytes[]): Promise<Reply> {
+    return this.#opener.askAside(name, ...args);
+  }
+
   /** Opens the shared link with a few quick tries, and hands it the waiting requests. Never rejects. */
   connect(): Promise<void> {
     return this.#shared.connect();
