@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { connect } from 'node:net';
 import { join } from 'node:path';
 import { describe, expect, it, onTestFinished } from 'vitest';
-import { startServer, temporaryFolder, waitFor } from '../../scripts/cluster/index.js';
+import { startCluster, startServer, temporaryFolder, waitFor } from '../../scripts/cluster/index.js';
 import { slot } from '../../src/index.js';
 import { A, B, C, killMaster, newRedis, readyCluster, record, useCluster, useServer } from '../support/clients.js';
 import { newScriptedProxy } from '../support/networks.js';
@@ -48,11 +48,12 @@ async function expectOrderAfterFlush(client, server) {
   expect(await server.call('GET', key)).toBe('20');
 }
 
-/** Stands for a server with modules: JSON.GET is GET, and FT.SEARCH has no key. */
+/** Stands for a server with modules: JSON.GET is GET, MOVABLE.GET finds its key by itself, and FT.SEARCH has none. */
 function withModules([name, ...args], forward) {
-  const entry = (key) => `*1\r\n*6\r\n+${args[1]}\r\n:-2\r\n*1\r\n+readonly\r\n:${key}\r\n:${key}\r\n:${key}\r\n`;
+  const flags = `*2\r\n+readonly\r\n+${args[1] === 'movable.get' ? 'movablekeys' : 'module'}\r\n`;
+  const entry = (key) => `*1\r\n*6\r\n+${args[1]}\r\n:-2\r\n${flags}:${key}\r\n:${key}\r\n:${key}\r\n`;
   if (name === 'command') return entry(args[1] === 'json.get' ? 1 : 0);
-  if (name === 'json.get') return forward(['get', args[0]]);
+  if (name.endsWith('.get')) return forward(['get', args.at(-1)]);
   return name === 'ft.search' ? '*1\r\n:0\r\n' : undefined;
 }
 
@@ -124,6 +125,18 @@ describe('on a cluster', () => {
   it("gives a script's error to the caller after one run, whatever it says", async () =>
     expectOwnErrors(await readyCluster(context.cluster), await context.cluster.masterOf(slot(A))));
 
+  it('runs a script once that takes the words of a redirect from stored data', async () => {
+    const client = await readyCluster(context.cluster);
+    const [master, other] = await Promise.all([A, C].map((key) => context.cluster.masterOf(slot(key))));
+    const lua = "redis.call('incr', KEYS[1]) return { err = redis.call('get', KEYS[2]) }";
+    const sha = await master.call('SCRIPT', 'LOAD', lua);
+    for (const words of [`MOVED 100 ${other.address}`, `ASK 100 ${other.address}`, WORDS[5]]) {
+      await master.call('MSET', `${A}runs`, 0, `${A}words`, words);
+      await expect(client.evalsha(sha, 2, `${A}runs`, `${A}words`)).rejects.toMatchObject({ message: words });
+      expect(await master.call('GET', `${A}runs`)).toBe('1');
+    }
+  });
+
   it('keeps a script and later calls in order after an outside SCRIPT FLUSH', async () =>
     expectOrderAfterFlush(await readyCluster(context.cluster), await context.cluster.masterOf(slot(A))));
 
@@ -135,6 +148,21 @@ describe('on a cluster', () => {
     expect(await client.call('FT.SEARCH', `${C}index`, '*')).toEqual([0]);
     expect(await client.call('FT.SEARCH', `${B}index`, '*')).toEqual([0]);
   });
+});
+
+it("reads a module's value from a replica in an outage, unless the command's keys are not known", async () => {
+  const cluster = await startCluster({ masters: 1, replicas: 1 });
+  onTestFinished(() => cluster.stop());
+  const natMap = {};
+  for (const node of cluster.nodes) natMap[node.address] = await newScriptedProxy(node, withModules);
+  const client = await readyCluster({ startupNodes: Object.values(natMap) }, { natMap, enableOfflineQueue: false });
+  await client.mset(`${A}doc`, 'kept', `${A}changed`, 'old');
+  await (await cluster.masterOf(0)).call('WAIT', 1, 10_000);
+  await killMaster(cluster, client, A);
+  await client.set(`${A}changed`, 'new');
+  expect(await client.call('JSON.GET', `${A}doc`)).toBe('kept');
+  await expect(client.call('JSON.GET', `${A}changed`)).rejects.toMatchObject({ code: 'SLOT_UNAVAILABLE' });
+  await expect(client.call('MOVABLE.GET', 'KEY', `${A}changed`)).rejects.toMatchObject({ code: 'SLOT_UNAVAILABLE' });
 });
 
 it('fences nobody after a restart, although another client on the Unix socket has our old id', async () => {

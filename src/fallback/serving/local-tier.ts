@@ -338,5 +338,6 @@ export class LocalTier {
 /** Whether a replica's answer would do, for any command that only reads its keys. */
 function canForward({ write, key, scope, spec, lease, target }: Request): boolean {
   const bound = target === 'local' || (lease !== undefined && lease.use !== 'plain') || spec.name === 'watch';
-  return !write && key !== undefined && scope.fallback && !bound;
+  const knowsKeys = spec.id !== 0 || spec.servedByReplicas;
+  return !write && key !== undefined && knowsKeys && scope.fallback && !bound;
 }
