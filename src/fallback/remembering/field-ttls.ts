@@ -67,15 +67,14 @@ export class FieldTtls {
 
   /** The question travels in the request's batch, so the caller waits for nothing. */
   afterSend(request: Request, node: Channel): void {
-    if (!this.#applies(node)) return;
+    if (!this.#applies(node) || !(request.parts || TEACHING.has(request.spec.name))) return;
     for (const part of request.commands) if (this.#askIfNeeded(part, node)) this.#followed.add(part);
   }
 
   /** The reply may have shown that what was checked is out of date. */
   afterLearning(request: Request, link: Channel): void {
-    if (this.#applies(link) && !this.#followed.delete(request) && this.#hashOf(request.key)) {
-      this.#askIfNeeded(request, link);
-    }
+    if (!this.#applies(link) || !TEACHING.has(request.spec.name) || this.#followed.delete(request)) return;
+    if (this.#hashOf(request.key)) this.#askIfNeeded(request, link);
   }
 
   #applies({ server }: Channel): boolean {

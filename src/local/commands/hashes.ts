@@ -114,7 +114,13 @@ const learnHexists: Learn = (entry, args, reply, sentAt, wallOffset) => {
 
 function holdsExactly(hash: HashValue, pairs: Reply[]): boolean {
   if (hash.count * 2 !== pairs.length) return false;
-  for (let index = 0; index < pairs.length; index += 2) {
+  let index = 0;
+  // Redis mostly gives the fields in the order in which they were learned, and then none need be looked up.
+  for (const [field, value] of hash.items) {
+    if (field !== pairs[index] || value !== pairs[index + 1]) break;
+    index += 2;
+  }
+  for (; index < pairs.length; index += 2) {
     if (hash.items.get(String(pairs[index])) !== pairs[index + 1]) return false;
   }
   return true;
