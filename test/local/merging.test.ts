@@ -49,6 +49,33 @@ describe('a replay', () => {
     expect(client.stats().counters.discarded).toBe(0);
   });
 
+  it('does not give a moved value the deadline of the one that it replaced', async () => {
+    const { client, cut, mend } = await connect();
+    await client.mset('a', 'v', 'brief', 'old');
+    await cut();
+    await client.set('long', 'old', 'EX', 500);
+    await client.multi().set('short', 'old', 'PX', 60).copy('a', 'long', 'REPLACE').rename('a', 'short').exec();
+    await client.set('b', 'v', 'PX', 500);
+    await client.rename('b', 'brief');
+    await expect.poll(() => client.get('brief'), { timeout: 5000 }).toBeNull();
+    await mend();
+    expect([await redis('MGET', 'long', 'short', 'brief'), await redis('TTL', 'long')]).toEqual([['v', 'v', null], -1]);
+  });
+
+  it('adds to a stream that it knows with NOMKSTREAM, and reports an event whose stream has gone', async () => {
+    const { client, cut, mend } = await connect();
+    const discarded = record(client, 'discarded');
+    for (const key of ['log', 'gone']) await client.xadd(key, '5-5', 'n', '1');
+    await client.xtrim('log', 'MAXLEN', 10);
+    await cut();
+    await redis('DEL', 'gone');
+    await expect(client.xadd('log', '5-5', 'n', '1')).rejects.toThrow(/equal or smaller/);
+    for (const key of ['log', 'gone']) expect(await client.xadd(key, 'NOMKSTREAM', '5-6', 'n', '2')).toBe('5-6');
+    await mend();
+    expect([await redis('XLEN', 'log'), await redis('EXISTS', 'gone')]).toEqual([2, 0]);
+    expect(discarded.map(({ key }) => key)).toEqual(['gone']);
+  });
+
   it('merges the bits, elements, events and scores of two processes', async () => {
     const apps = [await connect(), await connect()];
     await Promise.all([

@@ -3,8 +3,9 @@ import { replyError } from '../../commands/reply.js';
 import { type StreamId, StreamValue } from '../values/written.js';
 import { collectionOf, find, readExists } from './access.js';
 import { arityError, MAX_UNSIGNED } from './arguments.js';
-import type { Definitions } from './definition.js';
+import type { Definitions, Learn } from './definition.js';
 import { needsRedis } from './dialect.js';
+import { learnAbsent, learnWhole } from './learn.js';
 import { doubtDeadline, perform, redoing, type Step } from './steps.js';
 import { isBefore, parseId, parseStreamOptions, type StreamOptions, type WantedId } from './stream-arguments.js';
 
@@ -38,12 +39,10 @@ function trim({ ids }: StreamValue, { maxLength = Infinity, minId, approximate, 
   return removed;
 }
 
-function adding(now: number): Step<string | null> {
+function adding(now: number): Step<string> {
   return (entry, args) => {
     const options = parseStreamOptions('xadd', args);
-    const held = collectionOf(entry, StreamValue);
-    if (held === undefined && options.onlyIfPresent) return null;
-    const stream = held ?? new StreamValue();
+    const stream = collectionOf(entry, StreamValue) ?? new StreamValue();
     stream.lastId = nextId(stream.lastId, options.id, BigInt(Math.floor(now)));
     const id = `${stream.lastId.time}-${stream.lastId.sequence}`;
     stream.ids.push('tail', id);
@@ -58,6 +57,14 @@ function adding(now: number): Step<string | null> {
 const trimming: Step<number> = (entry, args) => {
   const stream = collectionOf(entry, StreamValue);
   return stream === undefined ? 0 : trim(stream, parseStreamOptions('xtrim', args));
+};
+
+/** That the stream exists, and its last id, decide what NOMKSTREAM and an explicit id do in an outage. */
+const learnLastId: Learn = (entry, _args, reply, sentAt) => {
+  if (typeof reply !== 'string') return learnAbsent(entry, sentAt);
+  const stream = entry.value instanceof StreamValue ? entry.value : new StreamValue();
+  stream.lastId = parseId(reply);
+  learnWhole(entry, stream, entry.value === stream ? entry.deadline : Number.NaN, sentAt);
 };
 
 export const streamCommands: Definitions = {
@@ -77,6 +84,7 @@ export const streamCommands: Definitions = {
       return perform(context, entry, 'xadd', rest, adding(context.now));
     },
     redo: (entry, operation, entryOf, at) => redoing(adding(at))(entry, operation, entryOf, at),
+    learn: learnLastId,
   },
   xtrim: {
     arity: -4,
@@ -87,5 +95,8 @@ export const streamCommands: Definitions = {
       return perform(context, find(context, args), 'xtrim', args.slice(1), trimming);
     },
     redo: redoing(trimming),
+    learn(entry) {
+      if (!(entry.value instanceof StreamValue) || entry.value.ids.count > 0) entry.reset();
+    },
   },
 };
