@@ -56,23 +56,26 @@ export interface ScriptKeysParts {
  */
 export class ScriptKeys {
   readonly #parts: ScriptKeysParts;
-  readonly #wanted = new Map<number, Set<Bytes>>();
+  /** By slot and key: whether a script may change it, so that what memory holds is wrong unless it is read. */
+  readonly #wanted = new Map<number, Map<Bytes, boolean>>();
 
   constructor(parts: ScriptKeysParts) {
     this.#parts = parts;
   }
 
-  beforeSend({ slot, commands, lease }: Request): void {
+  beforeSend({ slot, commands, parts, lease }: Request): void {
     for (const { spec, keys } of commands) {
-      if (!isScript(spec) || keys.length === 0) continue;
+      // Limiters that use no script slide their window in a transaction, whose replies tell only a count.
+      const slides = parts !== undefined && !lease && spec.name === 'zremrangebyscore';
+      if (!(isScript(spec) || slides) || keys.length === 0) continue;
       // On a connection of its own, a script could be overtaken by the read.
       if (lease) {
         for (const key of keys) this.#parts.memory.forget(key);
         continue;
       }
       if (this.#wanted.size === 0) queueMicrotask(() => this.#readAll());
-      const wanted = this.#wanted.get(slot) ?? new Set();
-      for (const key of keys) wanted.add(key);
+      const wanted = this.#wanted.get(slot) ?? new Map<Bytes, boolean>();
+      for (const key of keys) wanted.set(key, !slides || wanted.get(key) === true);
       this.#wanted.set(slot, wanted);
     }
   }
@@ -80,32 +83,37 @@ export class ScriptKeys {
   #readAll(): void {
     const wanted = [...this.#wanted];
     this.#wanted.clear();
-    for (const [slot, keys] of wanted) this.#read(slot, [...keys]);
+    for (const [slot, keys] of wanted) this.#read(slot, keys);
   }
 
-  #read(slot: number, keys: Bytes[]): void {
+  #read(slot: number, keys: Map<Bytes, boolean>): void {
     const { topology, router, memory } = this.#parts;
     const owner = topology.owners[slot];
     if (!owner?.usable) return;
     const askedAt = now();
-    const request = Request.script(READ_KEYS, keys, has(owner.server, 'fieldDeadlines') ? ['fields'] : [], slot);
+    const request = Request.script(
+      READ_KEYS,
+      [...keys.keys()],
+      has(owner.server, 'fieldDeadlines') ? ['fields'] : [],
+      slot,
+    );
     void router.ask(owner, request);
     // These take the promise's place, which would settle only after the replies to later commands had been learned.
     request.resolve = (found: Reply[]) => this.#learn(keys, found, askedAt);
     request.reject = (error) => {
       // When an outage begins, the last count is the best that there is.
       if (!isReplyError(error) || isOutageReply(error)) return;
-      for (const key of keys) memory.forget(key);
+      for (const [key, changed] of keys) if (changed) memory.forget(key);
       if (!isFinalReply(error)) return;
       const message = `What scripts write is not remembered, so their counts start from zero in an outage: ${error.message}`;
       topology.report('scripts', new Error(message, { cause: error }));
     };
   }
 
-  #learn(keys: Bytes[], found: Reply[], askedAt: number): void {
+  #learn(keys: Map<Bytes, boolean>, found: Reply[], askedAt: number): void {
     const { memory } = this.#parts;
-    for (const [index, key] of keys.entries()) {
-      memory.forget(key);
+    for (const [index, [key, changed]] of [...keys].entries()) {
+      if (changed || found[index]) memory.forget(key);
       if (!Array.isArray(found[index])) continue;
       const [type, ttl, items, fields] = found[index] as [Snapshot['type'], number, Bytes[], Reply?];
       const deadline = ttl < 0 ? undefined : askedAt + Number(ttl);

@@ -1,3 +1,4 @@
+import type { Bytes } from '../../commands/bytes.js';
 import { MAX_OPERATION_ARGS } from '../../commands/operation.js';
 import { replyError } from '../../commands/reply.js';
 import { type StreamId, StreamValue } from '../values/written.js';
@@ -59,12 +60,16 @@ const trimming: Step<number> = (entry, args) => {
   return stream === undefined ? 0 : trim(stream, parseStreamOptions('xtrim', args));
 };
 
+export function streamEndingAt(id: Bytes): StreamValue {
+  const stream = new StreamValue();
+  stream.lastId = parseId(id);
+  return stream;
+}
+
 /** That the stream exists, and its last id, decide what NOMKSTREAM and an explicit id do in an outage. */
 const learnLastId: Learn = (entry, _args, reply, sentAt) => {
   if (typeof reply !== 'string') return learnAbsent(entry, sentAt);
-  const stream = entry.value instanceof StreamValue ? entry.value : new StreamValue();
-  stream.lastId = parseId(reply);
-  learnWhole(entry, stream, entry.value === stream ? entry.deadline : Number.NaN, sentAt);
+  learnWhole(entry, streamEndingAt(reply), entry.type === 'stream' ? entry.deadline : Number.NaN, sentAt);
 };
 
 export const streamCommands: Definitions = {

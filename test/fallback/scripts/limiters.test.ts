@@ -108,7 +108,10 @@ describe.each(LIMITERS)('$name', ({ key, start, count = (hits) => ['GET', `${hit
     const master = await context.cluster.masterOf(slot(key));
     const discarded = record(client, 'discarded');
     const hit = await start(view(client), 5, HOUR);
-    expect(await repeat(2, hit)).toEqual([true, true]);
+    const hitElsewhere = await start(await readyCluster(context.cluster), 5, HOUR);
+    expect([await hitElsewhere(), await hit()]).toEqual([true, true]);
+    // The read that follows a hit takes a second round trip if the server lacks its source.
+    for (let trip = 0; trip < 2; trip++) await client.exists(`{${key}}`);
 
     network.proxyOf(master).refuse();
     await untilState(client, key, 'degraded');

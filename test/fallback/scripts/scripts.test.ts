@@ -270,6 +270,16 @@ describe('the keys that a script touched while healthy', () => {
     expect(await lua.eval(INCR, 1, 'n')).toBe(14);
   });
 
+  it('include a sliding window that is too large to read, if the client has followed it', async () => {
+    const { client, lua, cut } = await connect();
+    await client.del('hits');
+    await client.zadd('hits', ...Array.from({ length: 1100 }, (_, hit) => [hit, hit]).flat());
+    await lua.multi().zremrangebyscore('hits', 0, 9).zcard('hits').exec();
+    await untilRead(client);
+    await cut();
+    expect(await client.zcard('hits')).toBe(1090);
+  });
+
   it('are read again when the server had lost the script', async () => {
     const { client, lua, server, cut } = await connect();
     lua.defineCommand('hit', { numberOfKeys: 1, lua: INCR });
