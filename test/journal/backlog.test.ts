@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { now } from '../../src/clock.js';
 import { AdoptedTimes } from '../../src/fallback/backlog/adopted-times.js';
+import { Lifetimes } from '../../src/fallback/backlog/lifetimes.js';
 import { Room } from '../../src/fallback/backlog/room.js';
 import { append, createScene, drain, set } from './scene.js';
 
@@ -26,6 +27,25 @@ test('there is no room once the index fills its share of the container, until a 
   await drain(journal);
   await journal.sweep();
   expect(room.shortage(journal, 10)).toBeUndefined();
+});
+
+test('deadlines are found among very many, and a slot that is forgotten takes only its own', () => {
+  const lifetimes = new Lifetimes();
+  const write = (index, name, at, deadline?) => ({
+    slot: index % 2,
+    at,
+    operations: [{ name, key: `key:${index}`, args: [], deadline }],
+  });
+  const indexes = Array.from({ length: 30_000 }, (_, index) => index);
+  const deadlines = () => indexes.map((index) => lifetimes.deadlineOf(write(index, 'incrby', 1), 0));
+  for (const index of indexes) lifetimes.note(write(index, 'pexpire', 2, 10 + index));
+  expect(deadlines()).toEqual(indexes.map((index) => 10 + index));
+  lifetimes.forget(0);
+  lifetimes.note(write(0, 'pexpire', 3, 7));
+  expect(deadlines()).toEqual(indexes.map((index) => (index % 2 ? 10 + index : index ? NONE : 7)));
+  lifetimes.forget(0);
+  lifetimes.forget(1);
+  expect(lifetimes.bytes).toBe(0);
 });
 
 test('a journal from before the clock was set back is adopted as older than now, with its lifetimes whole', async () => {

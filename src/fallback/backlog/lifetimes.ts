@@ -1,7 +1,8 @@
 import type { Bytes } from '../../commands/bytes.js';
 import { keysOf, movesValue, type Operation, type Snapshot } from '../../commands/operation.js';
 import type { Draft, JournalRecord } from '../../journal/format/record.js';
-import { DeadlineRuns, type Run } from '../replay/deadline-runs.js';
+import { DeadlineRuns, type SlotRuns } from './deadline-runs.js';
+import type { Run } from './run-table.js';
 
 /** How the life of the value that a write touched ends, as far as the pending writes tell. */
 export interface End {
@@ -51,8 +52,13 @@ function endOfRun({ deadline, start, at, conditional }: Run): End {
  * INCR that opened a window ended with it, though the PEXPIRE came later. So this looks ahead in the backlog.
  */
 export class Lifetimes {
-  readonly #slots = new Map<number, DeadlineRuns>();
+  readonly #slots = new DeadlineRuns();
   readonly #origins = new Map<string, number>();
+
+  /** The memory that it takes outside the heap. */
+  get bytes(): number {
+    return this.#slots.bytes;
+  }
 
   /** The records of each origin must be noted in order. */
   note(record: Draft, origin = ''): void {
@@ -102,10 +108,8 @@ export class Lifetimes {
     }
   }
 
-  #runsOf(slot: number): DeadlineRuns {
-    const runs = this.#slots.get(slot) ?? new DeadlineRuns();
-    this.#slots.set(slot, runs);
-    return runs;
+  #runsOf(slot: number): SlotRuns {
+    return this.#slots.get(slot) ?? this.#slots.create(slot);
   }
 
   /** The run that decides the fate of a write, which knew of the deadline `known`. */

@@ -30,7 +30,7 @@ export class Room {
   }
 
   /** What is short and what to do about it, or undefined if the write fits. */
-  shortage(journal: Journal, bytes: number): { what: string; advice: string } | undefined {
+  shortage(journal: Journal, bytes: number, lifetimes = { bytes: 0 }): { what: string; advice: string } | undefined {
     if (!journal.hasRoom(bytes, this.#maxBytes)) {
       const advice = 'Bring the master back, or raise fallback.maxBytes.';
       return { what: `The journal has reached its limit of ${this.#maxBytes} bytes`, advice };
@@ -38,7 +38,7 @@ export class Room {
     this.#credit -= Math.max(bytes, MIB / WRITES_PER_MEASURE);
     if (this.#credit > 0) return undefined;
     const { heap, index } = journal.memory;
-    if (index > this.#limits.index) {
+    if (index + lifetimes.bytes > this.#limits.index) {
       const advice = 'Bring the master back, or give the container more memory.';
       return { what: "The journal's index has taken half of the container's memory", advice };
     }
