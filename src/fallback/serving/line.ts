@@ -25,6 +25,12 @@ export class Line {
     return this.requests.length + this.forwarded > 0 || this.waiting.holdsAny;
   }
 
+  /** A new line would be no different. */
+  get spent(): boolean {
+    const calls = this.requests.length + this.waiting.size + this.forwarded + this.unacknowledged;
+    return calls === 0 && this.allowance === Number.POSITIVE_INFINITY && this.waitingSince === 0;
+  }
+
   /** The request whose turn it is. */
   next(): Request | undefined {
     if (this.recalled) for (const request of this.waiting.takeHeld().reverse()) this.requests.unshift(request);

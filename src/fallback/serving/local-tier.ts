@@ -127,7 +127,10 @@ export class LocalTier {
     const line = this.#lines[slot];
     while (line && !line.loading && !line.postponed) {
       const request = line.next();
-      if (!request) return;
+      if (!request) {
+        this.#freeIfSpent(slot, line);
+        return;
+      }
       if (!request.settled && line.waiting.holdsUp(request) && patienceOf(request) === undefined) {
         line.waiting.hold(line.requests.shift() as Request);
       } else if (request.settled || this.#start(request, line)) {
@@ -137,6 +140,11 @@ export class LocalTier {
       }
     }
   };
+
+  /** A line for each of a cluster's slots would take 15 MiB of heap. */
+  #freeIfSpent(slot: number, line: Line): void {
+    if (line.spent && this.#lines[slot] === line) this.#lines[slot] = undefined;
+  }
 
   #advance(request: Request, line: Line): void {
     line.requests.shift();
@@ -298,6 +306,7 @@ export class LocalTier {
         request.sent = true;
         backlog.append(draft, (error) => {
           line.unacknowledged--;
+          this.#freeIfSpent(slot, line);
           request.sent = false;
           if (error) undo();
           request.answer(error ?? reply);
