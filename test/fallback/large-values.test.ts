@@ -3,8 +3,17 @@ import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { waitFor } from '../../scripts/cluster/index.js';
 import { Backlog } from '../../src/fallback/backlog/backlog.js';
 import { slot } from '../../src/index.js';
-import { A, killMaster, newRedis, readyCluster, untilState, useCluster, useServer } from '../support/clients.js';
-import { clusterBehindProxies, redisBehindProxy } from '../support/networks.js';
+import {
+  A,
+  killMaster,
+  newFolder,
+  newRedis,
+  readyCluster,
+  untilState,
+  useCluster,
+  useServer,
+} from '../support/clients.js';
+import { clusterBehindProxies, newProxy, redisBehindProxy } from '../support/networks.js';
 
 const strict = { fallback: { unknownKeys: 'reject', durability: 'write' } };
 const SEED = 1;
@@ -264,6 +273,57 @@ describe('a value that has outgrown memory', () => {
     await client.del(Object.keys(CALLS));
     await Promise.all([fill(client, ''), fill(server, 'real:')]);
     await compareWith(newRedis(server, { fallback: false }), client, '', SEED);
+  });
+
+  it.each(['known', 'unknown'])('serves the ends of a list that was %s, with few readings', async (before) => {
+    const { server } = context;
+    const options = { fallback: { durability: 'write', exclusive: 'local' }, memory: { maxBytes: 128_000 } };
+    const { client, cut, mend } = await redisBehindProxy(server, options);
+    const real = newRedis(server, { fallback: false });
+    if (before === 'known') await client.exists('list');
+    await cut();
+    const readings = countReadings();
+    const both = async ([name, ...args]) => {
+      const [ours, theirs] = await Promise.all([client[name]('list', ...args), real[name]('real', ...args)]);
+      expect(ours, `${name} ${args}`).toEqual(theirs);
+    };
+    await both(['rpush', ...numbered(5000)]);
+    const [near, head, tail] = [fc.integer({ min: -5, max: 5 }), fc.nat(3), fc.integer({ min: -4, max: -1 })];
+    const calls = fc.oneof(
+      ...['lpush', 'rpush', 'rpushx'].map((name) => call(name, member, member)),
+      ...['lpop', 'rpop'].flatMap((name) => [call(name), call(name, head)]),
+      ...[call('lindex', near), call('lrange', head, head), call('lrange', tail, tail)],
+      ...[call('llen'), call('ltrim', head, tail)],
+    );
+    for (const words of fc.sample(calls, { seed: SEED, numRuns: 400 })) await both(words);
+    expect(readings.mock.calls.length).toBeLessThan(4);
+    await Promise.all([client.lrem('list', 1, 'm2500'), real.lrem('real', 1, 'm2500')]);
+    for (const words of [['llen'], ['lindex', 2600], ['lpop', 4000], ['lrange', 0, -1]]) await both(words);
+    await mend();
+    expect(await real.lrange('list', 0, -1)).toEqual(await real.lrange('real', 0, -1));
+  });
+
+  it('is never rebuilt whole if the heap could not hold it', async () => {
+    const [proxy, dir] = [await newProxy(context.server), newFolder()];
+    const options = { fallback: { dir, ...strict.fallback }, memory: { maxBytes: 200_000 } };
+    const large = (index) => `${index}`.padEnd(2000, '.');
+    proxy.refuse();
+    const first = newRedis(proxy, options);
+    await first.del('list', 'hash');
+    await Promise.all(numbered(200, (i) => [first.rpush('list', large(i)), first.hset('hash', i, large(i))]));
+    await first.close();
+
+    vi.stubEnv('NODE_OPTIONS', '--max-old-space-size=1');
+    const client = newRedis(proxy, options);
+    vi.unstubAllEnvs();
+    expect([await client.rpush('list', 'last'), await client.lindex('list', 0)]).toEqual([201, large(0)]);
+    expect(await client.hmget('hash', 7, 199, 'none')).toEqual([large(7), large(199), null]);
+    const tooLarge = { ...UNKNOWN, message: expect.stringContaining('heap') };
+    await expect(client.lindex('list', 100)).rejects.toMatchObject(tooLarge);
+    await expect(client.withOptions({ unknownKeys: 'miss' }).hgetall('hash')).rejects.toMatchObject(tooLarge);
+    await proxy.restore();
+    await client.whenSynced();
+    expect([await client.llen('list'), await client.hlen('hash')]).toEqual([201, 200]);
   });
 
   it('still reads back whole, also when others have pushed it out', async () => {

@@ -74,6 +74,20 @@ describe('clients of one process with one folder and name', () => {
     expect(await b.client.mget('k', 'gone')).not.toContain('old');
   });
 
+  it("keep what they remembered under a twin's delta, unless the twin knew better", async () => {
+    const { a, b, cutBoth, mendBoth } = await twins({}, { unknownKeys: 'reject' });
+    await b.client.pipeline().set('n', 10).hset('hash', 'a', 1).hgetall('hash').set('newer', 1).exec();
+    await a.client.set('newer', 20);
+    await cutBoth();
+    await a.client.pipeline().incr('n').hset('hash', 'b', 2).incr('newer').exec();
+    expect([await b.client.mget('n', 'newer'), await b.client.hgetall('hash')]).toEqual([
+      ['11', '21'],
+      { a: '1', b: '2' },
+    ]);
+    await mendBoth();
+    expect(await context.server.call('MGET', 'n', 'newer')).toEqual(['11', '21']);
+  });
+
   it('count together, without rereading the key at each turn', async () => {
     const { a, b, cutBoth, mendBoth } = await twins({ durability: 'write' }, { durability: 'write' });
     await cutBoth();

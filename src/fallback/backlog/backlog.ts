@@ -44,6 +44,8 @@ export class Backlog implements Sharer {
   failedAppends = 0;
   /** How far the system's time had been moved at the last `stamp`. */
   shift = 0;
+  /** What this client may take a key without pending writes to hold. */
+  remembered: ((key: Bytes, slot: number) => Entry) | undefined;
   readonly contact: FirstContact;
   readonly reconcile: (slots: number[]) => void;
 
@@ -138,7 +140,7 @@ export class Backlog implements Sharer {
   /** Throws unless a write of this size can be journaled. */
   requireRoom(bytes: number, slot: number): void {
     if (!this.journal) throw this.failure;
-    const shortage = this.#room.shortage(this.journal, bytes);
+    const shortage = this.#room.shortage(this.journal, bytes, this.lifetimes);
     if (!shortage) return;
     // A write that is too large even for an empty journal does not make it full.
     this.#wantedBytes = Math.min(bytes, this.#settings.maxBytes / 2);
@@ -149,7 +151,7 @@ export class Backlog implements Sharer {
 
   #reviewRoom(): void {
     const { problems } = this.#topology;
-    const shortage = this.journal && this.#room.shortage(this.journal, this.#wantedBytes);
+    const shortage = this.journal && this.#room.shortage(this.journal, this.#wantedBytes, this.lifetimes);
     if (shortage) {
       const message = `${shortage.what}, so writes to degraded slots are refused. ${shortage.advice}`;
       problems.raise(ROOM_PROBLEM, new FallbackError('JOURNAL_FULL', message));
@@ -182,8 +184,8 @@ export class Backlog implements Sharer {
   #follow(draft: Draft): void {
     const current = new Map<Bytes, Entry>();
     for (const key of keysIn(draft)) {
-      const entry = this.#memory.peek(key);
-      if (entry?.generation === this.generation && this.hasKey(key)) current.set(key, entry);
+      const entry = this.hasKey(key) ? this.#memory.peek(key) : this.#baseFor(key, draft);
+      if (entry?.generation === this.generation) current.set(key, entry);
       else this.#memory.forget(key);
     }
     for (const operation of draft.operations) {
@@ -193,6 +195,14 @@ export class Backlog implements Sharer {
       }
     }
     for (const entry of current.values()) this.#memory.put(entry);
+  }
+
+  /** What we remember of a key that gets its first pending write, unless the twin that made it knew better. */
+  #baseFor(key: Bytes, { slot, bases }: Draft): Entry | undefined {
+    const entry = this.remembered?.(key, slot);
+    const theirs = bases?.find((base) => base.key === key);
+    if (!entry?.known || (theirs?.seenAt ?? 0) >= entry.learnedAt) return undefined;
+    return Object.assign(entry, { generation: this.generation, based: false, trackingLink: 0, reportedOn: 0 });
   }
 
   #rejected(draft: Draft): void {

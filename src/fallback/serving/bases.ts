@@ -1,6 +1,9 @@
+import { now } from '../../clock.js';
 import type { Bytes } from '../../commands/bytes.js';
 import { keysOf, type Operation } from '../../commands/operation.js';
 import type { Request } from '../../commands/request.js';
+import { FallbackError, quote } from '../../errors.js';
+import { heapLimit } from '../../heap.js';
 import type { JournalRecord } from '../../journal/format/record.js';
 import { Entry } from '../../local/entry.js';
 import type { Memory } from '../../local/memory.js';
@@ -24,6 +27,8 @@ const WHOLE_BASE_SHARE = 1 / 4;
 const MAX_MEMBERS_ASKED = 100_000;
 /** The outline of a value in the journal forgets the members that were added to it when it has grown to this. */
 const OUTLINE_BYTES = 32 * 1024;
+/** The outline of a list keeps this share of the memory tier at each end. */
+const END_SHARE = 1 / 32;
 
 export interface BaseParts {
   topology: Topology;
@@ -40,10 +45,13 @@ export class Bases {
   /** By entry: the receipts of the deduplicated writes of ours that its base already includes. */
   readonly receipts = new WeakMap<Entry, Bytes>();
   readonly #parts: BaseParts;
+  /** The values that are being rebuilt from the journal, and the heap that they take and may take together. */
+  readonly #building = { count: 0, bytes: 0, limit: heapLimit() / 4 };
 
   constructor(parts: BaseParts) {
     const { memory, backlog, states, topology } = parts;
     this.#parts = parts;
+    backlog.remembered = (key, slot) => this.remembered(key, slot);
     memory.policy = {
       leavesLast: ({ key }) => !states.allHealthy && states.nameOf(topology.slotOf(key)) !== 'healthy',
       isShrunk: (entry) => Outline.of(entry) !== undefined && backlog.hasKey(entry.key),
@@ -82,8 +90,8 @@ export class Bases {
     entry.reportedOn = 0;
     const outline = Outline.of(entry);
     // Scripts and commands on several keys change the entry without keeping count.
-    if (outline && request.write && needOf(request, entry.key).all) outline.exact = false;
-    const swollen = outline?.rest === 'journal' && entry.size > OUTLINE_BYTES;
+    if (outline && !outline.ends && request.write && needOf(request, entry.key).all) outline.exact = false;
+    const swollen = outline?.rest === 'journal' && !outline.ends && entry.size > OUTLINE_BYTES;
     if (!swollen && memory.hasRoomFor(entry)) {
       memory.put(entry);
       return;
@@ -92,7 +100,11 @@ export class Bases {
     const held = memory.peek(entry.key);
     const inUse = held && held !== entry && Outline.of(held) ? (keyedOf(held)?.items.keys() ?? []) : [];
     const { members, readsMembers } = needOf(request, entry.key);
-    memory.put(Outline.from(entry, readsMembers ? [...members, ...inUse] : [])?.entry ?? entry);
+    memory.put(this.#outline(entry, readsMembers ? [...members, ...inUse] : []));
+  }
+
+  #outline(entry: Entry, members: Bytes[]): Entry {
+    return Outline.from(entry, members, this.#parts.memory.maxBytes * END_SHARE)?.entry ?? entry;
   }
 
   /** The entry, if it can be had at once. `blind` says that the old value does not matter. */
@@ -113,7 +125,8 @@ export class Bases {
   remembered(key: Bytes, slot: number): Entry {
     const { memory, states, maxAge } = this.#parts;
     const entry = memory.get(key);
-    const young = entry && (states.degradedAt[slot] as number) - entry.learnedAt <= maxAge;
+    const since = states.nameOf(slot) === 'healthy' ? now() : (states.degradedAt[slot] as number);
+    const young = entry && since - entry.learnedAt <= maxAge;
     if (!young || !entry.deadlineKnown || entry.hasEstimates) return new Entry(key);
     Outline.drop(entry);
     entry.settle();
@@ -136,15 +149,25 @@ export class Bases {
         const base = history.replaced ? undefined : await this.#fetch(key, slot, marks, history, all, need.members);
         // A list or a string has no part that would serve a command which needs all of it.
         const useless = all && base && isHollow(base);
-        const entry = await this.#build(key, slot, history, base && !useless ? base : undefined, all);
+        const entry = await this.#build(key, slot, history, base && !useless ? base : undefined, { ...need, all });
         entry.based = base !== undefined && !useless;
         if (base && ours) this.receipts.set(entry, base.marks.get(ours) ?? '');
         return entry;
       };
-      const entry = await build(need.all);
+      let entry = await build(need.all);
       // A pending removal by rank, for one, cannot be followed on a part.
-      return !need.all && Outline.of(entry)?.meets(need, true) === false ? build(true) : entry;
+      if (!need.all && Outline.of(entry)?.meets(need, entry.based) === false) entry = await build(true);
+      const built = Outline.of(entry);
+      if (built?.rest === 'journal' && !built.meets(need, false)) throw this.#tooLarge(key, slot);
+      return entry;
     });
+  }
+
+  #tooLarge(key: Bytes, slot: number): FallbackError {
+    const message =
+      `Key ${quote(key)} has pending writes, and the command needs more of it than a quarter of the heap holds. ` +
+      'Try again after the replay, or raise --max-old-space-size.';
+    return new FallbackError('KEY_UNKNOWN', message, { slot, node: this.#parts.topology.owners[slot]?.address });
   }
 
   #current(key: Bytes): Entry | undefined {
@@ -189,20 +212,33 @@ export class Bases {
     return source && this.hasLostData(source, question.slot) ? undefined : base;
   }
 
-  async #build(key: Bytes, slot: number, history: KeyHistory, base: Base | undefined, all: boolean): Promise<Entry> {
+  async #build(key: Bytes, slot: number, history: KeyHistory, base: Base | undefined, need: Need): Promise<Entry> {
     const current = base ? undefined : this.#current(key);
     if (current && !Outline.of(current)) return current;
     if (!base && history.origins.length === 0) return this.remembered(key, slot);
 
-    let entry = base ? entryOf(base, all) : new Entry(key);
-    for await (const records of inOrderOfTime(history)) {
-      for (const record of records) {
-        if (!background.hasTime()) await background.nextSlice();
-        if (base && isIncluded(record, base.marks)) continue;
-        const snapshot = base || entry.whole ? undefined : record.bases?.find((each) => each.key === key);
-        if (snapshot) entry = fromSnapshot(snapshot);
-        for (const operation of this.#writesOf(record, key)) redo(entry, operation, record.at);
+    const building = this.#building;
+    const { maxBytes } = this.#parts.memory;
+    let entry = base ? entryOf(base, need.all) : new Entry(key);
+    let counted = 0;
+    building.count++;
+    try {
+      for await (const records of inOrderOfTime(history)) {
+        for (const record of records) {
+          if (!background.hasTime()) await background.nextSlice();
+          if (base && isIncluded(record, base.marks)) continue;
+          const snapshot = base || entry.whole ? undefined : record.bases?.find((each) => each.key === key);
+          if (snapshot) entry = fromSnapshot(snapshot);
+          for (const operation of this.#writesOf(record, key)) redo(entry, operation, record.at);
+          building.bytes += entry.size - counted;
+          counted = entry.size;
+          const large = counted >= Math.max(building.bytes / building.count, 4 * END_SHARE * maxBytes);
+          if (large && building.bytes > Math.max(building.limit, maxBytes)) entry = this.#outline(entry, need.members);
+        }
       }
+    } finally {
+      building.count--;
+      building.bytes -= counted;
     }
     return entry;
   }

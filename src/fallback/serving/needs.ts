@@ -11,6 +11,8 @@ export interface Need {
   existence: 'no' | 'likely' | 'certain';
   count: boolean;
   all: boolean;
+  /** For a lone command on a list: the first and last index of the only elements that it needs. */
+  range?: [first: number, last: number];
 }
 
 const names = (list: string): Set<string> => new Set(list.split(' '));
@@ -18,6 +20,8 @@ const names = (list: string): Set<string> => new Set(list.split(' '));
 export const COUNTS = names('scard hlen zcard llen strlen');
 /** Their reply is the length that they leave. */
 export const GROWS = names('lpush rpush lpushx rpushx append setrange');
+/** They can run on the two ends of a list. */
+export const AT_ENDS = names('lpush rpush lpushx rpushx ltrim llen lindex lrange lpop rpop');
 export const KEEPS_VALUE = names('expire pexpire expireat pexpireat persist');
 const ASKS_EXISTENCE = names('exists touch type ttl pttl expiretime pexpiretime lpushx rpushx');
 const BLIND = names(
@@ -41,6 +45,15 @@ export function membersOf(name: string, args: Bytes[]): Bytes[] | undefined {
   return args.filter((_, index) => index > firstScore && (index - firstScore) % 2 === 1);
 }
 
+function rangeOf({ spec: { name }, args: [, first, second] }: Request): Need['range'] {
+  if (name === 'llen') return [1, 0];
+  if (name === 'lindex') return [Number(first), Number(first)];
+  if (name === 'lrange') return [Number(first), Number(second)];
+  const count = Math.max(Number(first ?? 1), 1);
+  if (name === 'lpop') return [0, count - 1];
+  return name === 'rpop' ? [-count, -1] : undefined;
+}
+
 /** Without a request, the need of a listing of keys. */
 export function needOf(request: Request | undefined, key: Bytes): Need {
   const need: Need = {
@@ -49,6 +62,7 @@ export function needOf(request: Request | undefined, key: Bytes): Need {
     existence: request ? 'no' : 'likely',
     count: false,
     all: false,
+    range: request && !request.parts ? rangeOf(request) : undefined,
   };
   for (const { spec, args, keys, scope } of request?.commands ?? []) {
     if (!keys.includes(key)) continue;

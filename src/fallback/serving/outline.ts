@@ -10,7 +10,8 @@ import { ListValue } from '../../local/values/list.js';
 import { type Members, SetValue } from '../../local/values/members.js';
 import { SortedSetValue } from '../../local/values/sorted-set.js';
 import { HyperLogLogValue, StreamValue } from '../../local/values/written.js';
-import { COUNTS, GROWS, KEEPS_VALUE, membersOf, type Need } from './needs.js';
+import { ListEnds } from './list-ends.js';
+import { AT_ENDS, COUNTS, GROWS, KEEPS_VALUE, membersOf, type Need } from './needs.js';
 
 const outlines = new WeakMap<Entry, Outline>();
 
@@ -35,14 +36,14 @@ export class Outline {
   beyondReach = false;
   readonly #type: Entry['type'];
 
-  /** Takes over an entry that holds a part of the value. Of a list or a string, no part is of use. */
+  /** Takes over an entry that holds a part of the value. Of a list only its ends are of use, and of a string nothing. */
   constructor(entry: Entry, type: Entry['type'], rest: Outline['rest'], length: number, exact: boolean) {
     this.entry = entry;
     this.rest = rest;
     this.length = length;
     this.exact = exact;
     this.#type = type;
-    this.#empty();
+    if (!this.ends) this.#empty();
     outlines.set(entry, this);
   }
 
@@ -54,23 +55,35 @@ export class Outline {
     return undefined;
   }
 
-  /** The outline of an entry that memory cannot keep, with what it knows of `members`. */
-  static from(entry: Entry, members: Bytes[] = []): Outline | undefined {
+  /** The outline of an entry that memory cannot keep, with what it knows of `members`, or of each end of a list. */
+  static from(entry: Entry, members: Bytes[] = [], endBytes = 0): Outline | undefined {
     const { value } = entry;
     if (!value) return undefined;
     const keyed = keyedOf(entry);
+    const old = Outline.of(entry);
     const small = new Entry(entry.key);
     const { deadline, deadlineEstimated, deadlinePending, learnedAt, generation, based } = entry;
     Object.assign(small, { deadline, deadlineEstimated, deadlinePending, learnedAt, generation, based });
     if (keyed) small.value = partOf(keyed, members);
+    else if (value instanceof ListValue && !old && endBytes > 0) small.value = new ListEnds(value, endBytes);
     else if (value instanceof StreamValue) small.value = tailOf(value);
     else if (value instanceof HyperLogLogValue) small.value = new HyperLogLogValue();
     const type = value instanceof HyperLogLogValue ? 'unknown' : entry.type;
     // Fields that expire change the length unseen.
     const steady = !(value instanceof HashValue && value.deadlines?.size);
-    const old = Outline.of(entry);
     const length = old?.length ?? (typeof value === 'string' ? value.length : value.count);
     return new Outline(small, type, 'journal', length, steady && (old?.exact ?? entry.whole));
+  }
+
+  get ends(): ListEnds | undefined {
+    return this.entry.value instanceof ListEnds ? this.entry.value : undefined;
+  }
+
+  /** Runs a command that needs only the ends, as if they were the list. */
+  onEnds<Result>(ends: ListEnds, run: () => Result): Result {
+    const result = ends.lend(run);
+    this.length = ends.count;
+    return result;
   }
 
   unknownAmong(members: Bytes[]): Bytes[] {
@@ -83,18 +96,22 @@ export class Outline {
     const { entry, rest } = this;
     if (rest === 'source' && !hasSource) return true;
     if (this.needsAll(need) && !this.beyondReach) return false;
+    if (need.range && this.ends && hasSource && !this.exact && !entry.based) return false;
     if (need.existence !== 'no' && !entry.visible) return false;
     // A blind write is worth one small question to the source, but not a reading of the journal.
     const asks = need.readsMembers || (rest === 'source' && this.exact);
     return !asks || this.unknownAmong(need.members).length === 0;
   }
 
-  needsAll({ all, count, existence }: Need): boolean {
+  needsAll({ all, count, existence, range }: Need): boolean {
+    if (range && this.ends?.holds(...range)) return false;
     return all || (count && !this.exact) || (existence === 'certain' && this.entry.exists === undefined);
   }
 
   /** Makes a change to the entry, and keeps count. `change` gives the operations that it made. */
-  follow(members: Bytes[] | undefined, change: () => Operation[]): void {
+  follow(name: string, args: Bytes[], change: () => Operation[]): void {
+    if (name === 'lrem' && this.ends) this.#empty();
+    const members = membersOf(name, args);
     const keyed = keyedOf(this.entry);
     const { deadline, deadlineEstimated, deadlinePending } = this.entry;
     const before = keyed?.count ?? 0;
@@ -192,6 +209,7 @@ export function executeOnOutlines(command: LocalCommand, args: Bytes[], context:
   const outline = entry && Outline.of(entry);
   if (!outline) return execute(command, args, context);
   const { name } = command;
+  if (outline.ends && AT_ENDS.has(name)) return outline.onEnds(outline.ends, () => execute(command, args, context));
   if (COUNTS.has(name) && outline.exact) {
     // The command still runs, for its checks of the arguments and the type.
     execute(command, args, { ...context, strict: false });
@@ -199,7 +217,7 @@ export function executeOnOutlines(command: LocalCommand, args: Bytes[], context:
   }
   const first = context.operations.length;
   let reply: Reply = null;
-  outline.follow(membersOf(name, args.slice(1)), () => {
+  outline.follow(name, args.slice(1), () => {
     reply = execute(command, args, context);
     return context.operations.slice(first);
   });
@@ -214,6 +232,7 @@ export function redo(entry: Entry, operation: Operation, at: number): void {
   };
   entry.expire(at);
   const outline = Outline.of(entry);
-  if (outline) outline.follow(membersOf(operation.name, operation.args), apply);
+  if (outline?.ends?.follows(operation)) outline.onEnds(outline.ends, apply);
+  else if (outline) outline.follow(operation.name, operation.args, apply);
   else apply();
 }

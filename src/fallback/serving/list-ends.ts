@@ -1,0 +1,98 @@
+import type { Bytes } from '../../commands/bytes.js';
+import type { Operation } from '../../commands/operation.js';
+import { type Span, spanOf } from '../../local/commands/arguments.js';
+import { type End, ListValue } from '../../local/values/list.js';
+
+const OTHER_END = { head: 'tail', tail: 'head' } as const;
+
+/** The first and last elements of a list that is too large to hold, and its length. The two parts may overlap. */
+export class ListEnds extends ListValue {
+  /** It passes for the list only while a command runs that needs no more of it. */
+  override whole = false;
+  readonly #certain: boolean;
+  readonly #bytesEach: number;
+  readonly #parts = { head: new ListValue(true), tail: new ListValue(true) };
+  #length: number;
+
+  constructor(list: ListValue, bytesEach: number) {
+    super(false);
+    this.#certain = list.whole;
+    this.#bytesEach = bytesEach;
+    this.#length = list.count;
+    const { head, tail } = this.#parts;
+    while (head.count < list.count && head.size <= bytesEach) head.push('tail', list.at(head.count));
+    while (tail.count < list.count && tail.size <= bytesEach) tail.push('head', list.at(list.count - 1 - tail.count));
+    this.#fit('head');
+    this.#fit('tail');
+  }
+
+  override get count(): number {
+    return this.#length;
+  }
+
+  override get estimateCount(): number {
+    return this.whole ? 0 : this.#length;
+  }
+
+  override get size(): number {
+    return this.#parts.head.size + this.#parts.tail.size;
+  }
+
+  /** Whether it has the elements that LRANGE would give for these indexes. */
+  holds(first: number, last: number): boolean {
+    const { start, end } = spanOf(first, last, this.#length);
+    return start >= end || end <= this.#parts.head.count || start >= this.#tailStart;
+  }
+
+  /** Whether it can redo the operation. A pop is journaled as LREM of one element. */
+  follows({ name, args: [count, element] }: Operation): boolean {
+    if (name !== 'lrem') return /^([lr]pushx?|ltrim)$/.test(name);
+    const index = count === '1' ? 0 : this.#length - 1;
+    return (count === '1' || count === '-1') && this.holds(index, index) && this.at(index) === element;
+  }
+
+  lend<Result>(use: () => Result): Result {
+    this.whole = this.#certain;
+    try {
+      return use();
+    } finally {
+      this.whole = false;
+    }
+  }
+
+  override at(index: number): Bytes {
+    const { head, tail } = this.#parts;
+    return index < head.count ? head.at(index) : tail.at(index - this.#tailStart);
+  }
+
+  override push(end: End, element: Bytes): void {
+    this.#length++;
+    this.#parts[end].push(end, element);
+    this.#fit(end);
+  }
+
+  override keep({ start, end }: Span): void {
+    const cut = (part: ListValue, offset: number): void => {
+      const within = (index: number): number => Math.min(Math.max(index - offset, 0), part.count);
+      part.keep({ start: within(start), end: within(end) });
+    };
+    cut(this.#parts.tail, this.#tailStart);
+    cut(this.#parts.head, 0);
+    this.#length = end - start;
+  }
+
+  /** Only for a pop. */
+  override remove(from: End): number {
+    this.keep(from === 'head' ? { start: 1, end: this.#length } : { start: 0, end: this.#length - 1 });
+    return 1;
+  }
+
+  get #tailStart(): number {
+    return this.#length - this.#parts.tail.count;
+  }
+
+  #fit(end: End): void {
+    const part = this.#parts[end];
+    while (part.count > 0 && part.size > this.#bytesEach) part.pop(OTHER_END[end]);
+  }
+}
