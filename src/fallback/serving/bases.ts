@@ -5,6 +5,7 @@ import type { Request } from '../../commands/request.js';
 import { FallbackError, quote } from '../../errors.js';
 import { heapLimit } from '../../heap.js';
 import type { JournalRecord } from '../../journal/format/record.js';
+import { streamEndingAt } from '../../local/commands/streams.js';
 import { Entry } from '../../local/entry.js';
 import type { Memory } from '../../local/memory.js';
 import { fromSnapshot } from '../../local/snapshot.js';
@@ -183,7 +184,7 @@ export class Bases {
     if (!keyed || rest !== 'source' || !exact || outline.needsAll(need)) return false;
     const members = outline.unknownAmong(need.members);
     const base = await this.#ask({ key: entry.key, slot, marks: [], maxBytes: 0, members });
-    const found = base && keyedOf(fromSnapshot(base.snapshot));
+    const found = base && base.snapshot.type !== 'stream' && keyedOf(fromSnapshot(base.snapshot));
     if (!found || found.type !== keyed.type) return false;
     copyMembers(found, keyed, members);
     return true;
@@ -254,12 +255,13 @@ function isHollow({ snapshot: { type }, length }: Base): boolean {
 
 function entryOf(base: Base, beyondReach: boolean): Entry {
   const { snapshot, askedAt, length } = base;
-  const { type, key, deadline = Number.POSITIVE_INFINITY } = snapshot;
-  const hollow = isHollow(base);
-  const entry = hollow ? new Entry(key) : fromSnapshot(snapshot);
-  if (hollow) entry.deadline = deadline;
+  const { type, key, items, deadline = Number.POSITIVE_INFINITY } = snapshot;
+  const entry = type === 'stream' || isHollow(base) ? new Entry(key) : fromSnapshot(snapshot);
   entry.learnedAt = askedAt;
-  if (length !== undefined) new Outline(entry, type, 'source', length, true).beyondReach = beyondReach;
+  if (type === 'stream') entry.hold(streamEndingAt(items[0] as Bytes), deadline);
+  else if (isHollow(base)) entry.deadline = deadline;
+  if (type !== 'stream' && length !== undefined)
+    new Outline(entry, type, 'source', length, true).beyondReach = beyondReach;
   return entry;
 }
 

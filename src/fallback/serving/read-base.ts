@@ -20,6 +20,10 @@ local key, marks = KEYS[1], {}
 for index = 2, #KEYS do marks[index - 1] = redis.call('GET', KEYS[index]) or '' end
 local kind = redis.call('TYPE', key).ok
 if kind == 'none' then return {kind, -1, {}, marks, {}} end
+if kind == 'stream' then
+  local last = redis.pcall('XREVRANGE', key, '+', '-', 'COUNT', 1)[1]
+  return {kind, redis.call('PTTL', key), {last and last[1] or '0-0'}, marks, {}}
+end
 local reads = {
   string = {length = 'STRLEN', each = 1, all = {'MGET', key}},
   list = {length = 'LLEN', each = 32, all = {'LRANGE', key, 0, -1}},
@@ -55,7 +59,7 @@ return answer(items, absent, redis.call(read.length, key))
 );
 
 type Answer = [
-  type: Snapshot['type'],
+  type: Snapshot['type'] | 'stream',
   ttl: number,
   items: Bytes[],
   marks: Bytes[],
@@ -75,7 +79,8 @@ export interface Question {
 }
 
 export interface Base {
-  snapshot: Snapshot;
+  /** Of a stream it holds only the last id, which no record keeps. */
+  snapshot: Snapshot | (Omit<Snapshot, 'type'> & { type: 'stream' });
   askedAt: number;
   marks: Map<Bytes, Bytes>;
   /** Only if the snapshot is a part: the length of the whole. */
