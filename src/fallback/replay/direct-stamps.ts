@@ -144,7 +144,8 @@ export class DirectStamps {
       // With GET, a reply no longer tells whether NX held.
       const tells = !(steps[0]?.claims && part.args.some((arg, at) => at > 1 && /^get$/i.test(arg)));
       if (mayHaveFailed && (!tells || answer === null || Number(answer) <= 0)) continue;
-      this.#stamp(request.slot, steps, sentAt, { creates: showsCreation(operations[0], answer) });
+      const creates = showsCreation(operations[0], answer);
+      this.#stamp(request.slot, steps, sentAt, { creates, reply: typeof answer === 'number' ? answer : undefined });
     }
   }
 
@@ -152,7 +153,7 @@ export class DirectStamps {
     return this.#until !== undefined && (this.#until[slot] ?? 0) > now();
   }
 
-  #stamp(slot: number, steps: Step[], time: number, facts: Pick<ScriptRecord, 'ahead' | 'creates'>): void {
+  #stamp(slot: number, steps: Step[], time: number, facts: Omit<ScriptRecord, 'at' | 'steps'>): void {
     const node = this.#topology.owners[slot];
     const writer = this.#backlog.journal?.id;
     if (!steps[0] || !node?.usable || writer === undefined) return;

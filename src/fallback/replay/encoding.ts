@@ -6,10 +6,12 @@ import type { Script } from '../../commands/script.js';
 import type { JournalRecord } from '../../journal/format/record.js';
 import { replayMark, scratchKey, sentMark, stampPrefix } from './marks.js';
 import { REPLAY } from './script.js';
-import { type Command, keyOf, microsFrom, SMALL_BYTES, type Step, type StepContext, toSteps } from './steps.js';
+import { type Command, keyOf, microsFrom, type Step, type StepContext, toSteps } from './steps.js';
 
 /** No server's `proto-max-bulk-len` is lower. */
 const PIECE_BYTES = 1024 * 1024;
+/** A longer argument travels beside the JSON, which can make it six times larger. */
+const SMALL_BYTES = 256;
 
 /** A record as the scripts get it. `at` is in µs from the moment of encoding. */
 export interface ScriptRecord {
@@ -24,6 +26,8 @@ export interface ScriptRecord {
   ahead?: true;
   /** Or else: its reply shows that it created its key, or did so if this command counts one member. */
   creates?: boolean | 'hlen' | 'zcard';
+  /** Its reply, if that is a number. */
+  reply?: number;
 }
 
 interface Header {

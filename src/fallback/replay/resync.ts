@@ -28,6 +28,9 @@ const ROUND_BYTES = 1024 * 1024;
 const LEAST_ROUND_BYTES = 4 * 1024;
 /** Rounds under way to one master, so that we prepare one while it applies another. A busy app leaves room for one. */
 const ROUNDS_AT_ONCE = 3;
+/** While Redis is out of memory, one try in `LOOK_AHEAD_EVERY` looks this many rounds ahead for a DEL. */
+const LOOK_AHEAD = 64;
+const LOOK_AHEAD_EVERY = 4;
 
 export interface ResyncParts {
   topology: Topology;
@@ -156,10 +159,7 @@ export class Resync {
       if (states.states[slot] === RESYNCING)
         localTier.throttle(slot, backlog.pending(slot) > ROUND_RECORDS ? ROUND_RECORDS / 2 : 0);
     }
-    // One record shows whether a refusal has ended. For want of memory, a later one may be what ends it.
-    const allStuck = slots.every((slot) => states.stuck.has(slot) && !isOutOfMemory(states.stuck.get(slot)));
-    const bytes = this.#roundBytes.get(node) ?? ROUND_BYTES;
-    const batches = await backlog.readBatches(slots, allStuck ? 1 : ROUND_RECORDS, bytes);
+    const batches = await this.#read(node, slots);
     // What is pending is still on its way to the disk.
     if (batches.length === 0) await new Promise((resolve) => backlog.journal?.afterAppends(resolve));
 
@@ -190,6 +190,20 @@ export class Resync {
       topology.report('resync', new Error(message));
     }
     await forEachSliced(confirmed, ({ applied }) => this.#drop(applied));
+  }
+
+  /** One record shows whether a refusal has ended. For want of memory, one far behind it may be what ends it. */
+  async #read(node: Node, slots: number[]): Promise<JournalRecord[][]> {
+    const { backlog, states } = this.#parts;
+    const bytes = this.#roundBytes.get(node) ?? ROUND_BYTES;
+    const lacksMemory = (slot: number): boolean => isOutOfMemory(states.stuck.get(slot));
+    if (slots.some((slot) => lacksMemory(slot) && (this.#failures.get(slot) ?? 0) % LOOK_AHEAD_EVERY === 0)) {
+      const batches = await backlog.readBatches(slots, LOOK_AHEAD * ROUND_RECORDS, LOOK_AHEAD * bytes);
+      const deletes = ({ operations }: JournalRecord): boolean => operations.some(({ name }) => name === 'del');
+      return batches.map((batch) => batch.slice(0, Math.max(batch.findLastIndex(deletes) + 1, 1)));
+    }
+    const allStuck = slots.every((slot) => states.stuck.has(slot) && !lacksMemory(slot));
+    return backlog.readBatches(slots, allStuck ? 1 : ROUND_RECORDS, bytes);
   }
 
   #drop(records: JournalRecord[]): void {

@@ -1,11 +1,14 @@
 import { scriptOf } from '../../commands/script.js';
 import { OLD_OR_NEW } from './lua/old-or-new.js';
 import { PRELUDE } from './lua/prelude.js';
+import { REDO } from './lua/redo.js';
 import { STAMPS } from './lua/stamps.js';
 import { CELL_WIDTH, CELLS } from './receipts.js';
 
 /** A mark outlives any crash after which its journal may be replayed again, and yet does not stay for ever. */
 const MARK_TTL = 30 * 24 * 3600 * 1000;
+/** A batch ends early once it has gone through this many logged changes, so that it never holds Redis for long. */
+const MOST_WORK = 50_000;
 
 /**
  * Applies a batch of one journal's records to one slot, each whole or not at all, and moves the slot's mark. What it
@@ -17,6 +20,7 @@ const MARK_TTL = 30 * 24 * 3600 * 1000;
 export const REPLAY = scriptOf(`
 ${PRELUDE}
 ${STAMPS}
+${REDO}
 ${OLD_OR_NEW}
 local mark, notes, values, superseded = 0, {}, {}, 0
 local refusal, question
@@ -55,8 +59,9 @@ local function count_worth_forcing()
   for position, record in ipairs(records) do
     local only_removes, frees = true, false
     for _, step in ipairs(record.seq > mark and record.steps or {}) do
-      only_removes = only_removes and step.removes
-      frees = frees or (step.removes and ttl_of(step.key) ~= -2)
+      local removes = step.removes or (step.kind ~= 'change' and has_passed(step.ends))
+      only_removes = only_removes and removes
+      frees = frees or (removes and ttl_of(step.key) ~= -2)
     end
     if frees or (only_removes and count == position - 1) then count = position end
   end
@@ -204,6 +209,7 @@ for position = 1, count do
     if not ran then refusal = failed(done) or tostring(done) end
     if not (ran and done) then break end
     mark = record.seq
+    if work > ${MOST_WORK} then break end
   end
 end
 save_stamps()
@@ -236,7 +242,7 @@ for _, record in ipairs(records) do
       if step.members then
         each_member(stamp, step, function(id, times) note_member(stamp, id, times, step.members.effect, at) end)
       end
-      note_change(stamp, step, step.run, at, only_member(step))
+      note_change(stamp, step, step.run, at, is_unspent(step.run, record.reply) and 'unspent' or nil)
     end
   end
 end

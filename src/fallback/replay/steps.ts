@@ -100,7 +100,7 @@ const INSERTIONS = new Set(['linsert', 'lpushx', 'rpushx']);
 const ZADD_FLAGS = new Set(['NX', 'XX', 'GT', 'LT', 'CH', 'INCR']);
 const BUILDERS = { string: 'set', hash: 'hset', list: 'rpush', set: 'sadd', zset: 'zadd' };
 /** The most that a stamp keeps of one change. */
-export const SMALL_BYTES = 256;
+const CHANGE_BYTES = 128 * 1024;
 
 function membersOf(operation: Operation): Members | undefined {
   const { name, args } = operation;
@@ -171,7 +171,7 @@ function toChange(record: JournalRecord, index: number, lifetimes: Lifetimes, no
   else if (name.endsWith('setnx')) step.claims = true;
   else if (INSERTIONS.has(name) || (name === 'xadd' && args.some((arg) => /^nomkstream$/i.test(arg))))
     step.needs = true;
-  if (args.reduce((total, arg) => total + arg.length + 1, key.length) > SMALL_BYTES) step.large = true;
+  if (args.reduce((total, arg) => total + arg.length + 1, key.length) > CHANGE_BYTES) step.large = true;
 
   if (name === 'hpexpire') {
     const { deadline } = lifetimes.endOfField(record, index);
@@ -213,7 +213,8 @@ function toRestore(record: JournalRecord, base: Snapshot, { lifetimes, now, lost
   const step: Step = {
     kind: 'restore',
     run: expiryOf(base.key, end.deadline, now),
-    rebuild: rebuildCommands(base, now),
+    // The pending writes bring a part back in any case, so it may as well be all that was known.
+    rebuild: rebuildCommands(lostData ? base : { ...base, absent: undefined }, now),
     seenAt: microsFrom(now, base.seenAt ?? 0),
   };
   const lostAt = lostData ? record.at : base.deadline;

@@ -107,7 +107,7 @@ it('a hash and a string that were kept alive past the TTL that Redis held come b
   const { client, cut, mend } = await redisBehindProxy(server);
   const discarded = record(client, 'discarded');
   await client.hset('session', 'user', 'Ada', 'role', 'admin');
-  await client.pipeline().hgetall('session').pexpire('session', 1500).set('token', 't', 'PX', 1500).exec();
+  await client.pipeline().pexpire('session', 1500).set('token', 't', 'PX', 1500).exec();
   await cut();
   await client.pipeline().hset('session', 'seen', 1).expire('session', 100).expire('token', 100).exec();
   await waitFor(async () => (await server.call('EXISTS', 'session', 'token')) === 0);

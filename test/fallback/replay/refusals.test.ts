@@ -137,15 +137,19 @@ describe('a limit on the length of an argument', () => {
   });
 });
 
-it('a DEL that ends a lack of memory replays, and the writes around it too', async () => {
+it.each([
+  ['a DEL', 1, ['del', 'large']],
+  ['a DEL far down the backlog', 1000, ['del', 'large']],
+  ['a passed deadline', 1, ['pexpire', 'large', 1]],
+])('%s that ends a lack of memory replays, and the writes around it too', async (_, count, removal) => {
   const { server } = context;
   await server.call('SETRANGE', 'large', 20_000_000, 'x');
-  const { client, cut, mend } = await redisBehindProxy(server);
+  const { client, cut, mend } = await redisBehindProxy(server, { fallback: { checkInterval: 10 } });
   await cut();
-  await client.pipeline().set('before', 1).del('large').set('after', 1).exec();
+  await client.pipeline([...new Array(count).fill(['incr', 'before']), removal, ['set', 'after', 1]]).exec();
   await configure('maxmemory', '15mb');
   await mend();
-  expect(await server.call('MGET', 'before', 'large', 'after')).toEqual(['1', null, '1']);
+  expect(await server.call('MGET', 'before', 'large', 'after')).toEqual([`${count}`, null, '1']);
 });
 
 it('a backlog crosses a link that is cut before a whole batch can pass', async () => {

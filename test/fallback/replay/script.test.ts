@@ -1,5 +1,6 @@
 import { describe, expect, it } from 'vitest';
-import { LOG_LENGTH, STAMP_TTL } from '../../../src/fallback/replay/lua/stamps.js';
+import { LOG_BYTES } from '../../../src/fallback/replay/lua/change-log.js';
+import { STAMP_TTL } from '../../../src/fallback/replay/lua/stamps.js';
 import { replayMark } from '../../../src/fallback/replay/marks.js';
 import { useServer } from '../../support/clients.js';
 import { dataKeys } from '../../support/own-keys.js';
@@ -11,6 +12,7 @@ const context = useServer();
 /** The outage began this long before the replay. */
 const OUTAGE = 100_000;
 const HOUR = 3_600_000;
+const LONG = 'x'.repeat(5000);
 const newWriter = () => new Writer(Date.now() - OUTAGE);
 const times = (count, line) => new Array(count).fill(line);
 
@@ -74,6 +76,15 @@ describe.each(['AB', 'BA'])('replayed in the order %s', (order) => {
       { seen: '1' },
     ],
     ['a DEL spares later elements', ['redis rpush k old', 'A del k', 'B rpush k new'], ['new']],
+    ['a DEL goes under a long field', ['redis hset k user ada', 'A del k', `B hset k data ${LONG}`], { data: LONG }],
+    ['a SET goes under many deltas', ['redis set k 100', 'A set k 0', ...times(90, 'B incr k')], '90'],
+    ['a later LREM beats a push', ['A rpush k a b a', 'B lrem k 0 a'], ['b']],
+    ['but takes no more than it was to', ['A rpush k a b', 'A rpush k a', 'B lrem k 1 a'], ['b', 'a']],
+    ['an LREM spares a later push', ['redis rpush k a b', 'A lrem k 0 a', 'B rpush k a'], ['b', 'a']],
+    ['so does an LTRIM', ['redis rpush k a b', 'A ltrim k 1 1', 'B lpush k c d', 'B rpush k e'], ['d', 'c', 'b', 'e']],
+    ['a range spares a later ZADD', ['redis zadd k 1 a', 'A zremrangebyrank k 0 -1', 'B zadd k 2 b'], { b: '2' }],
+    ['a later range beats a ZADD', ['A zadd k 1 a 9 b', 'B zremrangebyscore k 0 5'], { b: '9' }],
+    ['a SET XX outlasts an earlier DEL and SET', ['known set k 0', 'A del k', 'A set k 1', 'B set k 2 XX'], '2'],
     ['a DEL beats a later renewal', ['redis set k ada', 'A del k', `B pexpire k ${HOUR}`], null],
     ['a DEL beats a later SET XX', ['known set k ada', 'A del k', 'B set k saved XX'], null],
     ['a SET takes away an earlier deadline', ['redis set k 0', `A pexpire k ${HOUR}`, 'B set k 1', 'A incr k'], '2'],
@@ -149,6 +160,11 @@ describe.each(['AB', 'BA'])('replayed in the order %s', (order) => {
       { user: 'ada', n: '3' },
     ],
     [
+      "with another client's changes, though that one took it to have expired",
+      ['known hset k user ada role admin ttl 9000', 'B hdel k role', 'B hset k seen 1', `A pexpire k ${HOUR}`],
+      { user: 'ada', seen: '1' },
+    ],
+    [
       'a lapsed deadline spares a renewal without a stamp',
       ['known set k v ttl 9000', 'A pexpire k 1000', `redis set k v ttl ${HOUR}`],
       'v',
@@ -169,9 +185,10 @@ describe('a superseded write', () => {
     expect(await play(['A set k 1', 'A incr k', 'B set k 5'], 'BA')).toMatchObject({ value: '5', superseded: 2 });
   });
 
-  it('includes one that is older than more changes than can be redone', async () => {
-    const lines = ['redis set k 100', 'A set k 0', ...times(LOG_LENGTH + 1, 'B incr k')];
-    expect(await play(lines, 'BA')).toMatchObject({ value: `${101 + LOG_LENGTH}`, superseded: 1 });
+  it('includes one that is older than more changes than are kept', async () => {
+    const lines = ['redis rpush k old', 'A del k', ...times(11, `B rpush k ${'x'.repeat(LOG_BYTES / 10)}`)];
+    const { value, superseded } = await play(lines, 'BA');
+    expect([value.length, superseded]).toEqual([12, 1]);
   });
 
   it("is never so by its own journal's earlier write, however the clock is corrected", async () => {
@@ -182,6 +199,46 @@ describe('a superseded write', () => {
     await writer.replay(server, writer.records.slice(0, 1), { offset: 5000 });
     await writer.replay(server, writer.records.slice(1));
     expect(await server.call('GET', 'k')).toBe('second');
+  });
+});
+
+describe('an older write that arrives last', () => {
+  it('brings back nothing that a worker has taken since', async () => {
+    const { server } = context;
+    const [a, b] = [newWriter(), newWriter()];
+    await server.call('RPUSH', 'jobs', 'old');
+    a.write(1000, 'del jobs');
+    b.write(2000, 'rpush jobs first second');
+    await b.replay(server);
+    await server.call('RPOP', 'jobs');
+    await a.replay(server);
+    expect(await contentOf(server, 'jobs')).toEqual(['first']);
+  });
+
+  it('is applied in several calls if there is much to redo', async () => {
+    const { server } = context;
+    const [a, b] = [newWriter(), newWriter()];
+    for (let time = 0; time < 30; time++) a.write(time * 100 + 55, 'set k 0');
+    for (let time = 0; time < 500; time++) b.write(time * 10, ...times(5, 'incr k'));
+    while (b.records.length > 0) await b.replay(server, b.records.splice(0, 100));
+    let calls = 0;
+    for (; a.records.length > 0; calls++) a.records.splice(0, (await a.replay(server)).applied.length);
+    expect([await server.call('GET', 'k'), calls > 1]).toEqual(['1020', true]);
+  });
+
+  it.each([
+    ['under what another client has written since', [], { user: 'ada', n: '2' }],
+    ['but not over a write without a stamp', ['HSET', 'k', 'n', 7], { n: '7' }],
+  ])('restores its base %s', async (_, unstamped, value) => {
+    const { server } = context;
+    const [a, b] = [newWriter(), newWriter()];
+    a.knows('k', 'hash', ['user', 'ada', 'n', '1'], 9000);
+    a.write(1000, `pexpire k ${HOUR}`);
+    b.write(2000, 'hincrby k n 1');
+    await b.replay(server);
+    if (unstamped[0]) await server.call(...unstamped);
+    await a.replay(server);
+    expect(await contentOf(server, 'k')).toEqual(value);
   });
 });
 
@@ -233,17 +290,17 @@ it('survives INCRBYFLOAT between longer commands', async () => {
   expect(await context.server.call('GET', 'f')).toBe('300');
 });
 
-it('leaves stamps that expire, and that do not grow with the writes', async () => {
+it('leaves stamps that expire, and that stop growing with the writes', async () => {
   const { server } = context;
   const writer = newWriter();
-  for (let time = 0; time < 250; time++) writer.write(time, `rpush k ${'x'.repeat(time * 4)}`, 'incr n');
-  await writer.replay(server);
-  const stamps = await server.call<string[]>('KEYS', '__rcf:*~*');
-  expect([stamps.length, await dataKeys(server)]).toEqual([2, ['k', 'n']]);
-  for (const stamp of stamps) {
+  for (let time = 0; time < 400; time++) writer.write(time, `rpush k ${LONG}`, 'incr n');
+  while (writer.records.length > 0) await writer.replay(server, writer.records.splice(0, 50));
+  let bytes = 0;
+  for (const stamp of await server.call<string[]>('KEYS', '__rcf:*~*')) {
     expect(await server.call('PTTL', stamp)).toBeGreaterThan(STAMP_TTL - 60_000);
-    expect(await server.call('STRLEN', stamp)).toBeLessThan(LOG_LENGTH * 320);
+    bytes += await server.call<number>('STRLEN', stamp);
   }
+  expect([bytes > LOG_BYTES / 2, bytes < LOG_BYTES * 1.1, await dataKeys(server)]).toEqual([true, true, ['k', 'n']]);
 });
 
 describe("a script's write on a guess", () => {

@@ -11,21 +11,6 @@ const SAME_DEADLINE = 1_000_000;
  * Redis's error if the write is refused.
  */
 export const OLD_OR_NEW = `
-local function try(command)
-  -- Redis 6 corrupts its heap if INCRBYFLOAT shrinks the list that it keeps for a script's arguments. SET PX frees that.
-  if command[1] == 'incrbyfloat' and not redis.REDIS_VERSION then
-    attempt('SET', scratch, '', 'PX', '1000')
-    attempt('DEL', scratch)
-  end
-  return attempt(unpack(command))
-end
-
-local function run(command)
-  local reply = try(command)
-  if failed(reply) then error(reply.err, 0) end
-  return reply
-end
-
 local function ttl_text(deadline)
   return string.format('%.0f', math.min(math.ceil((deadline - now) / 1000), 2 ^ 53))
 end
@@ -82,22 +67,9 @@ local function outlives(step, stamp, deadline, chosen)
   return (step.removes or not chosen) and exists(step.key, stamp) and (stamp.born or 0) < deadline
 end
 
-local function can_redo(stamp, after)
-  return not newer(stamp.droppedAt, stamp.droppedBy, after)
-end
-
--- Runs other clients' later changes again, on top of a value that has just been put under them.
-local function redo(stamp, after, member)
-  if not stamp.log then return end
-  for _, change in ipairs(stamp.log) do
-    if newer(change[1], change[2], after) and (not member or change[4] == member) then try(change[3]) end
-  end
-end
-
 local function first_change(stamp, after)
-  for _, change in ipairs(stamp.log or {}) do
-    if newer(change[1], change[2], after) then return change[1] end
-  end
+  local change = changes_after(stamp, after)[1]
+  return change and change[1]
 end
 
 -- Deletes the key as of a time, and keeps what was written after it. Returns false if the two cannot be told apart.
@@ -106,10 +78,11 @@ local function delete_as_of(key, stamp, time)
   local renewal = first and newer(stamp.ttlAt, stamp.ttlBy, first - 1) and stamp.deadline
   if has_passed(renewal) then time, renewal = math.max(time, renewal), nil end
   if newer(stamp.born, stamp.bornBy, time) then return true end
-  if not can_redo(stamp, time) then return false end
-  run({'DEL', key})
+  local changes = redoable(stamp, time)
+  if not changes then return false end
+  changes = still_standing(key, changes)
+  if run({'DEL', key}) == 1 then redo(changes) end
   stamp.exists = false
-  redo(stamp, time)
   if renewal then attempt('PEXPIRE', key, ttl_text(renewal)) elseif stamp.ttlHeld then stamp.ttlHeld = false end
   forget_changes(stamp, time)
   note_birth(stamp, time)
@@ -135,7 +108,7 @@ end
 local function explains(stamp, digest)
   if stamp.digest == string.sub(digest, 1, 12) then return true end
   if digest == '-' then return stamp.lapsed or (stamp.deadline and stamp.deadline <= present()) end
-  if not (stamp.log or stamp.droppedAt) then return false end
+  if not (stamp.log or stamp.pages or stamp.droppedAt) then return false end
   return first_change(stamp, 0) or newer(stamp.droppedAt, stamp.droppedBy, 0)
     or newer(stamp.replacedAt, stamp.replacedBy, 0)
 end
@@ -172,13 +145,20 @@ function APPLY.replace(step, stamp, at)
   end
 
   if lapsed or command[1] == 'del' then
+    local updated = newer(stamp.updatedAt, stamp.updatedBy, at) and not first_change(stamp, stamp.updatedAt)
+      and attempt('GET', key)
     if not delete_as_of(key, stamp, lapsed and deadline or at) then return 'superseded' end
+    -- A newer SET XX would have found nothing, unless a write that is yet to arrive creates the key again before it.
+    if type(updated) == 'string' then
+      log_change(stamp, {stamp.updatedAt, stamp.updatedBy, {'set', key, updated, 'XX', 'KEEPTTL'}, false, now})
+    end
     note_replacement(stamp, step, at, '-')
     if lapsed then note_lapse(stamp, deadline, chosen and step.endsSetAt or at) end
     return
   end
 
-  if not can_redo(stamp, at) then return 'superseded' end
+  local changes = redoable(stamp, at)
+  if not changes then return 'superseded' end
   local creates = step.keepsTtl and not exists(key, stamp)
   local expires_after = deadline and (source or creates)
   if deadline and not (source or step.keepsTtl) then
@@ -186,7 +166,7 @@ function APPLY.replace(step, stamp, at)
     command[#command + 1] = ttl_text(deadline)
   end
   if run(command) == 0 then return 'gone' end
-  redo(stamp, at)
+  redo(changes)
   if expires_after then attempt('PEXPIRE', key, ttl_text(deadline)) end
   enforce_deadline(key, stamp, at, deadline)
   if source then source.exists = false end
@@ -213,7 +193,7 @@ local function drop_superseded(step, stamp, at)
   local remaining = {}
   each_member(stamp, step, function(id, times, position)
     if newer(times[1], times[2], at) then return end
-    if members.effect == 'sets' and newer(times[3], times[4], at) and not can_redo(stamp, at) then return end
+    if members.effect == 'sets' and newer(times[3], times[4], at) and not redoable(stamp, at) then return end
     if members.effect == 'expires' and newer(times[5], times[6], at) then return end
     for offset = 0, members.size - 1 do command[#command + 1] = step.run[position + offset] end
     remaining[id] = times
@@ -224,6 +204,7 @@ end
 function APPLY.change(step, stamp, at)
   local key, command, remaining = step.key, step.run, nil
   if is_superseded(step, stamp, at) then return 'superseded' end
+  if step.members then command, remaining = drop_superseded(step, stamp, at) end
   local deadline, chosen = deadline_of(step, stamp, at)
   if has_passed(deadline) and not outlives(step, stamp, deadline, chosen) then
     if step.empties then
@@ -231,15 +212,18 @@ function APPLY.change(step, stamp, at)
       if not newer(stamp.ttlAt, stamp.ttlBy, at) then stamp.ttlHeld, stamp.dirty = false, true end
     end
     if not step.removes then note_ghost(key, stamp, at, deadline) end
+    -- Another client may have kept the key alive, and will then restore it as it was before this change.
+    if (step.removes or not chosen) and (not remaining or next(remaining)) then
+      for id, times in pairs(remaining or {}) do note_member(stamp, id, times, step.members.effect, at) end
+      note_change(stamp, step, command, at, 'unapplied')
+    end
     return
   end
-  if step.members then
-    command, remaining = drop_superseded(step, stamp, at)
-    if not next(remaining) then return 'superseded' end
-  end
+  if remaining and not next(remaining) then return 'superseded' end
 
   local existed = exists(key, stamp)
-  local reply = run(command)
+  local reply, command = run_under(key, command, stamp, at)
+  if not command then return 'superseded' end
   stamp.exists = false
   if step.claims and reply == 0 then return 'taken' end
   if step.needs and (not reply or (type(reply) == 'number' and reply <= 0)) then return 'gone' end
@@ -254,11 +238,11 @@ function APPLY.change(step, stamp, at)
   if remaining then
     for id, times in pairs(remaining) do
       local built_on = newer(times[3], times[4], at) or newer(times[5], times[6], at)
-      if built_on and step.members.effect == 'sets' then redo(stamp, at, id) end
+      if built_on and step.members.effect == 'sets' then redo(changes_after(stamp, at), id) end
       note_member(stamp, id, times, step.members.effect, at)
     end
   end
-  note_change(stamp, step, command, at, only_member(step))
+  note_change(stamp, step, command, at, is_unspent(command, reply) and 'unspent' or nil)
   if not step.removes then enforce_deadline(key, stamp, at, deadline) end
 end
 
@@ -312,6 +296,17 @@ function APPLY.deadline(step, stamp, at)
   return outcome or nil
 end
 
+-- The changes that a base lacks, or nothing if it cannot be put under what the key holds now.
+local function changes_to_restore(step, stamp, is_recreated)
+  if not redoable(stamp, step.seenAt, true) then return end
+  local lacking, of_this_life = {}, {}
+  for _, change in ipairs(changes_after(stamp, 0, true)) do
+    if change[5] > step.seenAt then lacking[#lacking + 1] = change end
+    if is_recreated and change[1] >= stamp.born and change[6] ~= 'unapplied' then of_this_life[#of_this_life + 1] = change end
+  end
+  return (not is_recreated or is_made_of(step.key, of_this_life)) and lacking or nil
+end
+
 function APPLY.restore(step, stamp, at)
   local key = step.key
   if newer(stamp.replacedAt, stamp.replacedBy, step.seenAt) or newer(stamp.updatedAt, stamp.updatedBy, step.seenAt) then
@@ -319,18 +314,25 @@ function APPLY.restore(step, stamp, at)
   end
   local deadline = deadline_of(step, stamp, at)
   local left = ttl_of(key)
-  if has_passed(deadline) or left == -1 then return end
-  if left == -2 then
+  if has_passed(deadline) then return end
+  local is_recreated = left ~= -2 and newer(stamp.born, stamp.bornBy, step.seenAt)
+  if left == -2 or is_recreated then
     -- Unless a deadline accounts for its absence, someone has deleted it.
-    local ended = stamp.deadline and stamp.deadline > at and stamp.deadline or step.from
-    if not ended or ended > present() or not step.rebuild[1] then return end
+    local ended = not is_recreated and stamp.deadline and stamp.deadline > at and stamp.deadline or step.from
+    local changes = ended and ended <= present() and step.rebuild[1] and changes_to_restore(step, stamp, is_recreated)
+    if not changes then return end
+    attempt('DEL', key)
     for _, command in ipairs(step.rebuild) do
-      local reply = attempt(unpack(command))
-      -- A part must not pass for the whole.
-      if failed(reply) then attempt('DEL', key) return end
+      if failed(attempt(unpack(command))) then
+        attempt('DEL', key)
+        if not is_recreated then return end
+        break
+      end
     end
-    stamp.born, stamp.lapsed, stamp.dirty = false, nil, true
-  elseif not step.endsSetAt or newer(stamp.born, stamp.bornBy, at) or now + left * 1000 >= (deadline or math.huge) then
+    redo(changes)
+    for _, change in ipairs(changes) do change[6] = change[6] ~= 'unapplied' and change[6] or nil end
+    stamp.born, stamp.lapsed, stamp.exists, stamp.dirty = false, nil, false, true
+  elseif left == -1 or not step.endsSetAt or newer(stamp.born, stamp.bornBy, at) or now + left * 1000 >= (deadline or math.huge) then
     return
   end
   -- The renewal itself may be many batches away.

@@ -1,7 +1,7 @@
+import { CHANGE_LOG } from './change-log.js';
+
 /** How long after another client's replay, or direct write, an older write is still known to be older. */
 export const STAMP_TTL = 3600 * 1000;
-/** How many of a key's latest changes can be redone on top of an older value that arrives after them. */
-export const LOG_LENGTH = 32;
 /** Members beyond these get a key each, so that a write to a large collection does not rewrite all their stamps. */
 const INLINE_MEMBERS = 64;
 
@@ -15,7 +15,7 @@ const INLINE_MEMBERS = 64;
  * - `voidAt`: when the last deadline was chosen that arrived to find that its key had not existed.
  * - `lapsed`: the last deadline that ended a life of the key, chosen at `lapsedSetAt`.
  * - `born`: when the present life began, if that is known; `ghost`, when one began that expired before its replay.
- * - `log`: the latest changes, as `{at, by, command, member}`; `droppedAt`, the latest that is not kept there.
+ * - `log`, `pages` and `droppedAt`: its latest changes; see `change-log.ts`.
  * - `members`: by field or member, the time and writer of each effect on it.
  *
  * Times come with the journal that made the write. A journal's own writes arrive in order, so they never supersede one
@@ -33,8 +33,8 @@ local function load(name)
   stamp_failure = failed(stored) or stamp_failure
 end
 
-local function store(name, ...)
-  stamp_failure = failed(attempt('SET', name, cmsgpack.pack(LAYOUT, ...), 'PX', '${STAMP_TTL}')) or stamp_failure
+local function store(name, packed)
+  stamp_failure = failed(attempt('SET', name, packed, 'PX', '${STAMP_TTL}')) or stamp_failure
 end
 
 local function short_hash(text)
@@ -51,7 +51,7 @@ local function stamp_of(key)
   if stored then
     _, s.replacedAt, s.replacedBy, s.digest, s.born, s.bornBy, s.log, s.ttlAt, s.ttlBy, s.ttlSince, s.ttlHeld,
       s.deadline, s.updatedAt, s.updatedBy, s.lapsed, s.lapsedSetAt, s.ghost, s.droppedAt, s.droppedBy, s.members,
-      s.memberCount, s.keptSince, s.voidAt = cmsgpack.unpack(stored)
+      s.memberCount, s.keptSince, s.voidAt, s.pages = cmsgpack.unpack(stored)
   end
   stamps[key] = s
   return s
@@ -66,16 +66,6 @@ local function stamp_first(step, at, digest)
   else packed = cmsgpack.pack(LAYOUT, at, writer, digest) end
   local reply = attempt('SET', name, packed, 'NX', 'PX', '${STAMP_TTL}')
   return reply and not reply.err and name
-end
-
-local function save_stamps()
-  for _, s in pairs(stamps) do
-    if s.dirty then
-      store(s.name, s.replacedAt, s.replacedBy, s.digest, s.born, s.bornBy, s.log, s.ttlAt, s.ttlBy, s.ttlSince,
-        s.ttlHeld, s.deadline, s.updatedAt, s.updatedBy, s.lapsed, s.lapsedSetAt, s.ghost, s.droppedAt, s.droppedBy,
-        s.members, s.memberCount, s.keptSince, s.voidAt)
-    end
-  end
 end
 
 -- Whether another journal made a write after this time.
@@ -113,35 +103,24 @@ local function note_member(stamp, id, times, effect, at)
   if stamp.members[id] then return end
   stamp.memberCount = (stamp.memberCount or 0) + 1
   if stamp.memberCount <= ${INLINE_MEMBERS} then stamp.members[id] = times
-  else store(stamp.name .. ':' .. short_hash(id), times) end
+  else store(stamp.name .. ':' .. short_hash(id), cmsgpack.pack(LAYOUT, times)) end
 end
 
-local function note_dropped(stamp, at, by)
-  if at >= (stamp.droppedAt or 0) then stamp.droppedAt, stamp.droppedBy = at, by end
+local function only_member(step)
+  local members, command = step.members, step.run
+  if not members or members.effect == 'sets' or #command ~= members.first + members.size - 1 then return nil end
+  return member_id(command[members.first + members.offset])
 end
-
--- 'member' is given for a change that builds on that one member's value.
-local function note_change(stamp, step, command, at, member)
-  stamp.dirty = true
-  if step.large then return note_dropped(stamp, at, writer) end
-  local log = stamp.log or {}
-  local position = #log + 1
-  while position > 1 and newer(log[position - 1][1], log[position - 1][2], at) do position = position - 1 end
-  table.insert(log, position, {at, writer, command, member})
-  if #log > ${LOG_LENGTH} then note_dropped(stamp, unpack(table.remove(log, 1))) end
-  stamp.log = log
-end
-
--- The value owes nothing to the changes up to this time.
-local function forget_changes(stamp, through)
-  if not (stamp.log or stamp.droppedAt) then return end
-  local kept = {}
-  for _, change in ipairs(stamp.log or {}) do
-    if newer(change[1], change[2], through) then kept[#kept + 1] = change end
+${CHANGE_LOG}
+local function save_stamps()
+  for _, s in pairs(stamps) do
+    if s.dirty then
+      if s.log then page_out(s) end
+      store(s.name, cmsgpack.pack(LAYOUT, s.replacedAt, s.replacedBy, s.digest, s.born, s.bornBy, s.log, s.ttlAt,
+        s.ttlBy, s.ttlSince, s.ttlHeld, s.deadline, s.updatedAt, s.updatedBy, s.lapsed, s.lapsedSetAt, s.ghost,
+        s.droppedAt, s.droppedBy, s.members, s.memberCount, s.keptSince, s.voidAt, s.pages))
+    end
   end
-  stamp.log = kept[1] and kept or false
-  if not newer(stamp.droppedAt, stamp.droppedBy, through) then stamp.droppedAt, stamp.droppedBy = nil, nil end
-  if not (stamp.log or stamp.droppedAt) then stamp.members, stamp.memberCount = nil, nil end
 end
 
 local function note_birth(stamp, at)
@@ -190,11 +169,5 @@ local function each_member(stamp, step, visit)
     local id = member_id(command[position + members.offset])
     visit(id, member_stamp(stamp, id), position)
   end
-end
-
-local function only_member(step)
-  local members, command = step.members, step.run
-  if not members or members.effect == 'sets' or #command ~= members.first + members.size - 1 then return nil end
-  return member_id(command[members.first + members.offset])
 end
 `;
