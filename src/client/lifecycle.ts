@@ -51,6 +51,8 @@ export class Lifecycle {
   readonly scripts = new Scripts();
   /** The dispatcher that calls go to. It is undefined before a lazy client's first call, and once closed. */
   currentDispatcher: Dispatcher | undefined;
+  /** Each is told of a new dispatcher before that has any node. */
+  readonly dispatcherListeners = new Set<(dispatcher: Dispatcher) => void>();
 
   readonly #reporter: Reporter;
   readonly #status: Status;
@@ -163,6 +165,7 @@ export class Lifecycle {
       reporter.notify('refresh');
       if (!isDeepStrictEqual(before, after)) reporter.emit('topology', { before, after });
     });
+    for (const listener of this.dispatcherListeners) listener(dispatcher);
     return dispatcher;
   }
 
@@ -238,9 +241,9 @@ export class Lifecycle {
     throw fault;
   }
 
-  /** A client that is still closing lists its nodes: BullMQ takes an empty list for a fault, and connects again. */
+  /** A client that is still closing lists all its nodes: BullMQ takes an empty list for a fault, and connects again. */
   nodes(role: NodeRole): Ioredis[] {
-    return this.client.status === 'end' ? [] : (this.#connections?.list(role) ?? []);
+    return this.client.status === 'end' ? [] : (this.#connections?.list(role, this.#closing !== undefined) ?? []);
   }
 
   connectionTo(node: Node): Ioredis {
@@ -250,7 +253,7 @@ export class Lifecycle {
   subscriptionsOf(dispatcher: Dispatcher): Subscriptions {
     // Channels know no databases, so the first dispatcher that subscribed keeps them all.
     const companions = this.#companions.get(dispatcher) as Companions;
-    const known = this.#subscriptions ?? companions.subscriptions;
+    const known = this.subscriptions ?? companions.subscriptions;
     if (known) return known;
     companions.subscriptions = new Subscriptions(dispatcher.topology, {
       role: (this.client.options as ClusterOptions).subscriberNodeRole ?? 'all',
@@ -262,12 +265,12 @@ export class Lifecycle {
   }
 
   /** Those of a dispatcher that is closing do not count. */
-  get #subscriptions(): Subscriptions | undefined {
+  get subscriptions(): Subscriptions | undefined {
     return this.dispatchers.map((dispatcher) => this.#companions.get(dispatcher)?.subscriptions).find(Boolean);
   }
 
   get subscribed(): boolean {
-    return Boolean(this.#subscriptions?.size);
+    return Boolean(this.subscriptions?.size);
   }
 
   /** As in ioredis, a client that is closed and connected again has the subscriptions that it had. */
@@ -307,6 +310,7 @@ export class Lifecycle {
 
   /** Replaces every shared link, once each has answered what it was sent. */
   reconnect(): void {
+    this.dispatcher();
     for (const { topology } of this.dispatchers) for (const node of topology.nodes.values()) node.recycle();
     this.#announceReconnection();
   }
@@ -322,7 +326,7 @@ export class Lifecycle {
 
   async #close(): Promise<void> {
     const { dispatchers } = this;
-    this.#formerSubscriptions = this.#subscriptions ?? this.#formerSubscriptions;
+    this.#formerSubscriptions = this.subscriptions ?? this.#formerSubscriptions;
     this.#dispatchers.clear();
     this.currentDispatcher = undefined;
     this.client.status = this.standalone ? 'close' : 'disconnecting';

@@ -46,9 +46,10 @@ export class NodeConnections {
     if (!listed) this.drop(node);
   }
 
-  list(role: NodeRole): Ioredis[] {
+  list(role: NodeRole, evenIfDead: boolean): Ioredis[] {
     return [...this.#topology.nodes.values()]
-      .filter((node) => !isDead(node) && (role === 'all' || (role === 'master') === (node.role === 'master')))
+      .filter((node) => evenIfDead || !isDead(node))
+      .filter((node) => role === 'all' || (role === 'master') === (node.role === 'master'))
       .map((node) => this.of(node));
   }
 

@@ -34,7 +34,7 @@ export class Status {
 
   /** The events of a connection that is replaced on purpose. Calls wait for the new one by themselves. */
   reconnect(review: () => void): void {
-    if (this.#client.status !== 'ready') return;
+    if (this.#client.status !== 'ready' && this.#client.status !== 'connecting') return;
     this.#reconnecting = true;
     this.set('close', 'reconnecting');
     setImmediate(() => {

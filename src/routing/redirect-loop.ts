@@ -108,12 +108,15 @@ export class RedirectLoop {
   /** Honours ioredis's `reconnectOnError`, and leaves a demoted primary. Returns whether to send the request again. */
   #reconnect(request: Request, error: Error, { kind }: Failure, node: Node): boolean {
     const { reconnectOnError } = this.#topology.settings.connection;
+    const isLast = this.#lanes.inFlight[request.slot] === 0 && !this.#lanes.get(request.slot);
     let verdict: unknown;
     try {
       verdict = reconnectOnError?.(request.shaper?.error(request, error) ?? error);
     } catch (thrown) {
       this.#topology.report('reconnectOnError', thrown as Error);
     }
+    // What the listener did about the error comes first, unless other calls wait behind this one.
+    if (verdict === 2 && isLast) request.stamp();
     // Whoever asks for a refused write to be sent again did not mean to reach a replica.
     if (kind === 'read-only' && verdict === 2) node.expectPrimary();
     if (kind === 'read-only' && node.refused(error)) return true;

@@ -18,7 +18,7 @@ export interface OutageTarget {
 }
 
 export interface SimulatedOutage {
-  /** Lets the client reach the nodes again, and resolves when their slots have resynced. Repeatable. */
+  /** Lets the client reach the nodes again, and resolves when their slots and subscriptions are back. Repeatable. */
   end(): Promise<void>;
   [Symbol.asyncDispose](): Promise<void>;
 }
@@ -46,19 +46,28 @@ function hold(node: Node, change: 1 | -1): void {
   node.simulate(count > 0);
 }
 
-function choose({ topology }: Dispatcher, { keys, node }: OutageTarget, { prefix }: Lifecycle): Node[] {
-  const all = [...topology.nodes.values()];
-  if (keys === undefined && node === undefined) return all;
+/** The addresses of the nodes that go away, or undefined for all. */
+function choose({ topology }: Dispatcher, { keys, node }: OutageTarget, { prefix }: Lifecycle): string[] | undefined {
+  if (keys === undefined && node === undefined) return undefined;
   const masters = [keys ?? []]
     .flat()
     .flatMap((key) => topology.owners[topology.slotOf(prefix + keyToBytes(key))] ?? []);
-  const chosen = masters.flatMap((master) => [master, ...topology.replicasOf(master)]);
-  if (node === undefined) return [...new Set(chosen)];
+  const chosen = masters.flatMap((master) => [master, ...topology.replicasOf(master)]).map(({ address }) => address);
+  if (node === undefined) return chosen;
   const address = typeof node === 'string' ? node : formatAddress(node);
-  const named = all.find((candidate) => candidate.address === address);
-  if (named) return [...new Set([...chosen, named])];
-  const known = all.map((candidate) => candidate.address).join(', ');
+  if (topology.nodes.has(address)) return [...chosen, address];
+  const known = [...topology.nodes.keys()].join(', ');
   throw invalidOption(`simulateOutage.node is not one of this client's nodes, which are: ${known}.`);
+}
+
+/** Whether all that the nodes serve is back, but for what another outage holds. */
+function hasRecovered({ dispatchers, subscriptions, dispatcherListeners }: Lifecycle, nodes: Set<Node>): boolean {
+  if (subscriptions?.hasGap && dispatcherListeners.size === 0) return false;
+  return dispatchers.every((dispatcher) =>
+    dispatcher.topology.owners.every(
+      (owner, slot) => !owner || !nodes.has(owner) || holds.get(owner) || dispatcher.slotState(slot) === 'healthy',
+    ),
+  );
 }
 
 /**
@@ -78,22 +87,29 @@ export async function simulateOutage(
   const lifecycle = (client as Partial<Entrance> | undefined)?.[HANDLE]?.lifecycle;
   if (!lifecycle) throw invalidOption('simulateOutage needs a Cluster or Redis from redis-cluster-fallback.');
   const checked = checkGroup<OutageTarget>('simulateOutage', target, RULES);
-  await client.ready();
-  const parts = lifecycle.dispatchers.map((dispatcher) => ({
-    dispatcher,
-    nodes: choose(dispatcher, checked, lifecycle),
-  }));
-  const nodes = parts.flatMap((part) => part.nodes);
-  for (const node of nodes) hold(node, 1);
+  // Without the fallback, a client that another outage has cut off is not ready.
+  if (lifecycle.dispatcherListeners.size === 0) await client.ready();
+  const addresses = choose(lifecycle.requireDispatcher(), checked, lifecycle);
+  const nodes = new Set<Node>();
+  const cut = (node: Node): void => {
+    if (nodes.has(node) || (addresses && !addresses.includes(node.address))) return;
+    nodes.add(node);
+    hold(node, 1);
+    lifecycle.subscriptions?.drop(node, node.outage as Error);
+  };
+  // `select()` and a new `connect()` make connections of their own.
+  const follow = ({ topology }: Dispatcher): void => {
+    topology.on('added', cut);
+    topology.nodes.forEach(cut);
+  };
+  lifecycle.dispatcherListeners.add(follow);
+  lifecycle.dispatchers.forEach(follow);
 
-  const isSynced = ({ dispatcher, nodes: own }: (typeof parts)[number]): boolean =>
-    !lifecycle.dispatchers.includes(dispatcher) ||
-    dispatcher.topology.owners.every(
-      (owner, slot) => !owner || !own.includes(owner) || holds.get(owner) || dispatcher.slotState(slot) === 'healthy',
-    );
   const recover = async (): Promise<void> => {
+    lifecycle.dispatcherListeners.delete(follow);
+    for (const { topology } of lifecycle.dispatchers) topology.off('added', cut);
     for (const node of nodes) hold(node, -1);
-    for (let waited = 0; !parts.every(isSynced); waited += 10) {
+    for (let waited = 0; !hasRecovered(lifecycle, nodes); waited += 10) {
       if (waited >= RESYNC_LIMIT) return client.whenSynced({ timeout: 0 });
       await sleep(10);
     }

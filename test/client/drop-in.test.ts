@@ -443,6 +443,19 @@ describe('Redis', () => {
     await readyAgain;
     expect([asked, (await client.client('ID')) === id]).toEqual([2, false]);
   });
+
+  it('sends a command again after what reconnectOnError did about its error', async () => {
+    const client = connectServer({ reconnectOnError: () => client.del('mistyped') && 2 });
+    await client.set('mistyped', 'text');
+    expect(await client.sadd('mistyped', 'member')).toBe(1);
+  });
+
+  it.each([[true], [false]])('disconnect(true) reconnects before it is ready, lazyConnect %s', async (lazyConnect) => {
+    const client = connectServer({ lazyConnect });
+    client.disconnect(true);
+    await Promise.all([once(client, 'close'), once(client, 'ready')]);
+    expect([client.status, await client.ping()]).toEqual(['ready', 'PONG']);
+  });
 });
 
 describe("ioredis's tracing channels", () => {

@@ -2,8 +2,9 @@ import { Queue, QueueEvents, Worker } from 'bullmq';
 import { RateLimiterRedis } from 'rate-limiter-flexible';
 import { describe, expect, it } from 'vitest';
 import { waitFor } from '../../scripts/cluster/index.js';
+import { simulateOutage } from '../../src/testing/index.js';
 import { newCluster, newRedis, useCluster, useServer } from '../support/clients.js';
-import { failureOf, MASTERS_ONLY, moveAway, patient, spareTag } from '../support/healthy.js';
+import { blockedClients, failureOf, MASTERS_ONLY, moveAway, patient, spareTag } from '../support/healthy.js';
 
 const context = useCluster(MASTERS_ONLY);
 const standalone = useServer({ persistence: false });
@@ -49,6 +50,14 @@ describe.each([
     expect([await options.connection.ping(), errors]).toEqual(['PONG', []]);
     await options.connection.quit();
     expect(await waitFor(async () => (await connectionsTo(nodes())) === 0)).toBe(true);
+  });
+
+  it.each(['healthy', 'degraded'])('BullMQ closes a worker that waits for a job, %s', async (state) => {
+    const worker = new Worker('idle', async () => {}, { connection: connect(), prefix: spareTag() });
+    worker.on('error', () => {});
+    await waitFor(async () => (await Promise.all(nodes().map(blockedClients))).some(Boolean));
+    if (state === 'degraded') await simulateOutage(await worker.backend.blockingClient);
+    await worker.close();
   });
 
   it('rate-limiter-flexible counts, blocks and resets', async () => {

@@ -52,6 +52,36 @@ describe('simulateOutage', () => {
     expect(client.stats().slots.healthy).toBe(16384);
   });
 
+  test('holds when the client is closed and connected again', async () => {
+    const client = connect();
+    const outage = await simulateOutage(client, { keys: C });
+    await client.close();
+    await client.connect();
+    expect(statesOf(client)).toEqual(['healthy', 'healthy', 'degraded']);
+    await outage.end();
+    expect(client.stats().slots.healthy).toBe(16384);
+  });
+
+  test('cuts subscriptions, which are back at its end', async () => {
+    const [client, other] = [connect(), connect()];
+    const [messages, gaps] = [record(client, 'message'), record(client, 'subscriptionLost')];
+    await client.subscribe('news');
+    const outage = await simulateOutage(client);
+    expect(gaps).toMatchObject([{ channels: ['news'] }]);
+    await outage.end();
+    await other.publish('news', 'back');
+    await expect.poll(() => messages).toHaveLength(1);
+  });
+
+  test('overlaps without the fallback too', async () => {
+    const client = connect({ fallback: false, enableOfflineQueue: false });
+    const [all, one] = [await simulateOutage(client), await simulateOutage(client, { keys: C })];
+    await all.end();
+    await expect(client.get(C)).rejects.toMatchObject({ code: 'SLOT_UNAVAILABLE' });
+    await one.end();
+    expect(await client.get(C)).toBe(null);
+  });
+
   test.each([[{ key: 'a' }], [{ keys: [] }], [{ keys: [1] }], [{ node: '127.0.0.1:1' }], ['a']])(
     'refuses %j',
     async (target) => {
@@ -72,6 +102,16 @@ describe('simulateOutage', () => {
       await outage.end();
       vi.useRealTimers();
       expect(await context.server.call('GET', 'k')).toBe('v');
+    });
+
+    test('holds for a database that is selected later', async () => {
+      const client = newRedis(context.server);
+      const outage = await simulateOutage(client);
+      await client.select(2);
+      await client.incr('n');
+      expect(client.stats().pending.writes).toBe(1);
+      await outage.end();
+      expect([client.stats().pending.writes, await newRedis(context.server, { db: 2 }).get('n')]).toEqual([0, '1']);
     });
   });
 });

@@ -64,15 +64,22 @@ export class Subscriptions {
     topology.on('owners', () => this.#repairSoon());
     topology.on('refreshed', (before, after) => before === after || this.#repairSoon());
     // A node that has left the cluster may go on answering PING, but no message reaches it.
-    topology.on('removed', (node) =>
-      this.#subscribers.drop(new Error('it has left the cluster'), (each) => each.node === node),
-    );
+    topology.on('removed', (node) => this.drop(node, new Error('it has left the cluster')));
     topology.dialer.on('failover', () => this.#subscribers.drop(new Error('Sentinel is replacing it')));
   }
 
   /** How many channels and patterns are wanted. */
   get size(): number {
     return Object.values(this.#wanted).reduce((total, { size }) => total + size, 0);
+  }
+
+  get hasGap(): boolean {
+    return this.#all().some(({ inGap }) => inGap);
+  }
+
+  /** Ends the connections to a node. Their subscriptions are made again where they can be. */
+  drop(node: Node, cause: Error): void {
+    this.#subscribers.drop(cause, (each) => each.node === node);
   }
 
   /** Resolves with the number of subscriptions, counted as Redis counts them: sharded ones apart from the others. */
