@@ -7,11 +7,11 @@ it('docs/commands.md lists each command of the local tier as the table describes
   let heading = '';
   for (const line of readFileSync('docs/commands.md', 'utf8').split('\n')) {
     if (line.startsWith('#')) heading = line.replace(/^#+ /, '');
-    else if (/^\| `[A-Z]+` \|/.test(line)) listed.push(`${heading} ${line}`);
+    const [, names, description] = /^\| (`[A-Z`, ]+`) (\|.*)/.exec(line) ?? [];
+    for (const name of names?.split(', ') ?? []) listed.push(`${heading} | ${name} ${description}`);
   }
-  expect(listed).toEqual(
-    localCommands().map(
-      ({ group, name, behaviour, replay = '–' }) => `${group} | \`${name.toUpperCase()}\` | ${behaviour} | ${replay} |`,
-    ),
+  const described = localCommands().map(
+    ({ group, name, behaviour, replay = '–' }) => `${group} | \`${name.toUpperCase()}\` | ${behaviour} | ${replay} |`,
   );
+  expect(listed.sort()).toEqual(described.sort());
 });
