@@ -52,6 +52,8 @@ export class SilenceWatch {
   #timer: NodeJS.Timeout | undefined;
   #fresh: Link | undefined;
   #asking = false;
+  /** The time that went on steps of opening the fresh connection which did succeed. It is not held against the node. */
+  #dialing = 0;
   /** Multiplies the time that a large request is given. It grows with each one that was cut short. */
   #patience = 1;
   #cutShortAt = 0;
@@ -109,7 +111,7 @@ export class SilenceWatch {
     const travel = isLarge ? unseen * this.#patience : unseen;
     // No caller waits for a replay, and the link that it fills may be too slow to answer a question in time.
     const grace = isLarge && request.scope === INTERNAL_SCOPE ? Math.min(travel, 2 * timeout * this.#patience) : 0;
-    const isSilent = unanswered >= timeout + grace + Math.floor(bytes / SERVER_SPEED);
+    const isSilent = unanswered >= timeout + this.#dialing + grace + Math.floor(bytes / SERVER_SPEED);
     if (!isSilent && (unanswered === silence || silence < timeout + travel)) {
       if (!this.#asking) void this.#ask();
       return;
@@ -142,14 +144,8 @@ export class SilenceWatch {
 
   async #ask(): Promise<void> {
     this.#asking = true;
-    // Opening a connection takes several round trips. Each that comes back gives the next as long as it had itself.
-    const before = [...this.#suspicions.values()].map((suspicion) => ({ suspicion, unanswered: suspicion.unanswered }));
-    const onProgress = (): void => {
-      for (const { suspicion, unanswered } of before) suspicion.unanswered = Math.min(suspicion.unanswered, unanswered);
-    };
     try {
-      if (!this.#fresh || this.#fresh.closed) this.#fresh = await this.#opener.dial(undefined, onProgress);
-      onProgress();
+      if (!this.#fresh || this.#fresh.closed) this.#fresh = await this.#dial();
       const fresh = this.#fresh;
       await Promise.all([...this.#suspicions].map(([link, suspicion]) => this.#askAbout(link, suspicion, fresh)));
     } catch (error) {
@@ -158,6 +154,17 @@ export class SilenceWatch {
     }
     this.#asking = false;
     if (this.#suspicions.size === 0) this.#fresh?.close(closedError());
+  }
+
+  async #dial(): Promise<Link> {
+    const began = now();
+    const onProgress = (): void => {
+      this.#dialing = Math.min(now() - began, this.#timeout);
+    };
+    this.#dialing = 0;
+    const link = await this.#opener.dial(undefined, onProgress);
+    onProgress();
+    return link;
   }
 
   async #askAbout(link: Link, suspicion: Suspicion, fresh: Link): Promise<void> {

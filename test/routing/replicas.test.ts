@@ -53,7 +53,7 @@ describe('replica reads', () => {
   it('take a miss for an answer', async () => {
     const { master } = await replicated();
     const client = await patientCluster(context.cluster, { readFrom: 'replica' });
-    expect(await ranOn(master, 'get', async () => expect(await client.get(`${A}none`)).toBeNull())).toBe(0);
+    expect(await ranOn(master, 'hget', async () => expect(await client.hget(`${A}none`, 'f')).toBeNull())).toBe(0);
   });
 
   it('include read-only scripts, but no cursor and no read under WATCH', async () => {

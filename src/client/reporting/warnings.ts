@@ -7,7 +7,7 @@ import type { Reporter } from './reporter.js';
 export function warnOfFullCoverage({ topology, fallback }: Dispatcher, reporter: Reporter): void {
   const master = topology.masters.find(({ usable }) => usable);
   if (!fallback || topology.masters.length < 2) return;
-  master?.call('config', 'get', 'cluster-require-full-coverage').then((reply) => {
+  master?.askAside('config', 'get', 'cluster-require-full-coverage').then((reply) => {
     if (!Array.isArray(reply) || reply[1] !== 'yes') return;
     reporter.warn(
       'The cluster has cluster-require-full-coverage set to yes, so one dead master makes every node refuse ' +
