@@ -47,6 +47,7 @@ function allowanceOf({ lease, spec: { name }, args }: Request): number {
 export class SilenceWatch {
   readonly #opener: LinkOpener;
   readonly #timeout: number;
+  readonly #shared: () => Link | undefined;
   readonly #onSilent: (cause: Error) => void;
   readonly #suspicions = new Map<Link, Suspicion>();
   #timer: NodeJS.Timeout | undefined;
@@ -62,7 +63,8 @@ export class SilenceWatch {
   /** The links that were open when one was last replaced, and when that was. */
   #lastReplaced = { at: 0, links: new WeakSet<Link>() };
 
-  constructor(opener: LinkOpener, timeout: number, onSilent: (cause: Error) => void) {
+  constructor(opener: LinkOpener, timeout: number, shared: () => Link | undefined, onSilent: (cause: Error) => void) {
+    this.#shared = shared;
     this.#opener = opener;
     this.#timeout = timeout;
     this.#onSilent = onSilent;
@@ -110,14 +112,15 @@ export class SilenceWatch {
     const unseen = Math.min(bytes / LINK_SPEED, received === undefined ? Number.POSITIVE_INFINITY : 2 * timeout);
     const travel = isLarge ? unseen * this.#patience : unseen;
     // No caller waits for a replay, and the link that it fills may be too slow to answer a question in time.
-    const grace = isLarge && request.scope === INTERNAL_SCOPE ? Math.min(travel, 2 * timeout * this.#patience) : 0;
+    const isReplay = isLarge && request.scope === INTERNAL_SCOPE && link !== this.#shared();
+    const grace = isReplay ? Math.min(travel, 2 * timeout * this.#patience) : 0;
     const isSilent = unanswered >= timeout + this.#dialing + grace + Math.floor(bytes / SERVER_SPEED);
     if (!isSilent && (unanswered === silence || silence < timeout + travel)) {
       if (!this.#asking) void this.#ask();
       return;
     }
     // However slow the link is, some attempt will be given long enough.
-    if (isLarge) {
+    if (isSilent ? isReplay : isLarge) {
       this.#patience *= 4;
       this.#cutShortAt = now();
     }
@@ -127,7 +130,9 @@ export class SilenceWatch {
 
   #suspect(link: Link, request: Request, unanswered: number): Suspicion {
     if (now() - this.#cutShortAt > PATIENCE_KEPT) this.#patience = 1;
-    const texts = request.commands.flatMap(({ args, script }) => [script?.source ?? '', ...args]);
+    const texts = request.commands.flatMap(({ args, body }) =>
+      body?.kind === 'script' && !body.byHash ? [body.script.source, ...args] : args,
+    );
     const suspicion = { request, unanswered, bytes: texts.reduce((total, text) => total + text.length, 0) };
     this.#suspicions.set(link, suspicion);
     return suspicion;

@@ -129,6 +129,22 @@ it('degrades a server that freezes while a large write is on its way', async () 
   expect(await context.server.call('STRLEN', 'big')).toBe(MB);
 });
 
+it('is as quick to find a server frozen for the sixth time as for the first', async () => {
+  const client = newRedis(context.server, { fallback: { timeout: 150 } });
+  await client.ready();
+  const waits = [];
+  for (let count = 0; count < 6; count++) {
+    await client.set('key', 'before');
+    await context.server.freeze();
+    const began = performance.now();
+    await client.set('key', 'during');
+    waits.push(performance.now() - began);
+    await context.server.thaw();
+    await client.whenSynced();
+  }
+  expect(Math.min(...waits.slice(-2))).toBeLessThan(3000);
+});
+
 it('degrades a server that holds writes back while it answers reads', async () => {
   const { client } = await redisBehindProxy(context.server, { fallback });
   const degraded = record(client, 'degraded');

@@ -97,11 +97,12 @@ export class Node implements Address, Peer {
       onConnected: () => this.fault && this.#setHealth(undefined, undefined),
     });
     this.pool = new Pool(this.address, () => this.openLink(), settings);
-    this.#silenceWatch = new SilenceWatch(this.#opener, settings.timeout, (cause) => {
+    const shared = (): Link | undefined => this.#shared.link;
+    this.#silenceWatch = new SilenceWatch(this.#opener, settings.timeout, shared, (cause) => {
       this.markDown(cause);
       this.closeLinks(cause);
     });
-    this.#keepAlive = new KeepAlive(this.links, this.pool, settings.timeout, () => this.#shared.link);
+    this.#keepAlive = new KeepAlive(this.links, this.pool, settings.timeout, shared);
   }
 
   get usable(): boolean {
