@@ -204,10 +204,13 @@ describe('apps on one server', () => {
     const app = startApp({ host, port }, { dir: newFolder() });
     await app.call('ping');
     // The command is out, and unanswered, when the stall begins.
-    await context.server.call('CLIENT', 'PAUSE', 500, 'WRITE');
+    await context.server.call('CLIENT', 'PAUSE', 20_000, 'WRITE');
     const write = app.call('incr', 'n');
     await waitFor(async () => (await context.server.call('INFO', 'clients')).includes('blocked_clients:1'));
-    await app.call('stall', 3000);
+    const stall = app.call('stall', 3000);
+    await sleep(100);
+    await context.server.call('CLIENT', 'UNPAUSE');
+    await stall;
     expect(await write).toBe(1);
     expect((await app.call('stats')).counters.localCalls).toBe(0);
   });
