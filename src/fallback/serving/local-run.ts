@@ -7,6 +7,7 @@ import type { Server } from '../../commands/server.js';
 import type { ReplyFormat } from '../../connection/resp/reply-parser.js';
 import { FallbackError, quote } from '../../errors.js';
 import type { Draft } from '../../journal/format/record.js';
+import { noteReplaced } from '../../local/commands/steps.js';
 import { type Context, checkArity, type LocalCommand, UnknownKey } from '../../local/commands/table.js';
 import { Entry } from '../../local/entry.js';
 import type { Memory } from '../../local/memory.js';
@@ -77,6 +78,9 @@ export function runLocally(request: Request, entries: Entry[], parts: RunParts):
   const included = sent !== undefined && entries.some((entry) => hasReceipt(bases.receipts.get(entry) ?? '', sent));
   const working = included ? entries.map(copyOf) : entries;
   const before = request.write && !included ? noteBefore(entries, isBlind(request), backlog) : [];
+  // Redis may hold this very write, which would look like someone else's.
+  const inDoubt = request.inDoubt && sent === undefined;
+  const remembered = inDoubt ? rememberedInPlaceOf(entries, slot, parts) : [];
   const byKey = working.length > 1 ? new Map(working.map((entry) => [entry.key, entry])) : undefined;
   const context: Context = {
     now: backlog.stamp(),
@@ -121,9 +125,22 @@ export function runLocally(request: Request, entries: Entry[], parts: RunParts):
     draft.bases.push({ ...snapshot, seenAt: learnedAt });
   }
   if (sent !== undefined) draft.sent = sent;
-  // Redis may hold this very write, which would look like someone else's.
-  if (request.inDoubt && sent === undefined) draft.inDoubt = true;
+  if (inDoubt) draft.inDoubt = true;
+  for (const entry of remembered) {
+    const first = firstOperationOn(entry.key);
+    if (first?.was === undefined) continue;
+    first.was = first.wasUntil = undefined;
+    noteReplaced(first, entry);
+  }
   return { reply, draft, undo };
+}
+
+/** A base that was fetched after a write was sent may be newer than it, so only memory can say what it replaced. */
+function rememberedInPlaceOf(entries: Entry[], slot: number, { bases, backlog }: RunParts): Entry[] {
+  return entries.flatMap((entry) => {
+    const remembered = backlog.hasKey(entry.key) ? entry : bases.remembered(entry.key, slot);
+    return remembered === entry ? [] : [remembered];
+  });
 }
 
 function indexByKey(operations: Operation[], keyCount: number): (key: Bytes) => Operation | undefined {

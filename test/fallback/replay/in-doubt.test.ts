@@ -138,6 +138,7 @@ describe('what is not an outage', () => {
     const { server } = context;
     const { client } = await redisBehindProxy(server, { fallback });
     const degraded = record(client, 'degraded');
+    await client.ping();
     await server.call('CLIENT', 'KILL', 'TYPE', 'normal', 'SKIPME', 'yes');
     await waitFor(() => client.stats().nodes[0].connections === 0);
     expect(await client.incr('n')).toBe(1);

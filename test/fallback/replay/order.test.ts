@@ -140,6 +140,23 @@ describe("with 'remote-wins'", () => {
     expect(client.stats().counters.discarded).toBe(1);
   });
 
+  it('so does the repeat of a write that looks at its key first, unless nobody has changed that', async () => {
+    const { server } = context;
+    const { client, proxy, mend } = await redisBehindProxy(server, { fallback });
+    await client.mset('deleted', 'base', 'saved', 'base', 'unchanged', 'base');
+    await proxy.dropReplies();
+    const writes = [client.del('deleted'), client.set('saved', 'ours', 'XX'), client.del('unchanged')];
+    const transaction = client.multi().set('unknown', 'ours').expire('unknown', 100).exec();
+    await waitFor(async () => (await server.call('GET', 'unknown')) === 'ours');
+    await server.call('MSET', 'deleted', 'newer', 'saved', 'newer', 'unknown', 'newer', 'unchanged', 'base');
+    proxy.resetConnections();
+    await proxy.restore();
+    await Promise.all([...writes, transaction]);
+    await mend();
+    const values = await server.call('MGET', 'deleted', 'saved', 'unknown', 'unchanged');
+    expect(values).toEqual(['newer', 'newer', 'newer', null]);
+  });
+
   it('a known value that someone deleted stays deleted, unless it had expired', async () => {
     const { server } = context;
     const { client, cut, mend } = await redisBehindProxy(server, { fallback });
