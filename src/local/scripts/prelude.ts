@@ -1,23 +1,24 @@
 import { WIDE_INTEGERS } from './wide-integers.js';
 
 const BASICS = `
-local host, native_pcall, pack = redis.pcall, pcall, struct.pack
+local host, native_pcall, pack, concat = redis.pcall, pcall, struct.pack, table.concat
 local error, next, rawget, select, tostring, type, unpack = error, next, rawget, select, tostring, type, unpack
 local find, gsub, match, reverse, floor = string.find, string.gsub, string.match, string.reverse, math.floor
 local protocol, running = 2, false
 
 -- Numbers go to the host as their bytes, since Lua would print only 14 digits. The second string says which they are.
 local function ask(topic, ...)
-  local count, values, numbers = select('#', ...), {...}, ''
+  local count, values, numbers = select('#', ...), {...}, nil
   for index = 1, count do
     local kind = type(values[index])
     if kind == 'number' then
-      values[index], numbers = pack('<d', values[index]), numbers .. pack('<H', index)
+      numbers = numbers or {}
+      values[index], numbers[#numbers + 1] = pack('<d', values[index]), pack('<H', index)
     elseif kind ~= 'string' then
       return host('misuse', '')
     end
   end
-  return host(topic, numbers, unpack(values, 1, count))
+  return host(topic, numbers and concat(numbers) or '', unpack(values, 1, count))
 end
 
 local function lacks(what) error(ask('lacks', what)) end
