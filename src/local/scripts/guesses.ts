@@ -1,6 +1,7 @@
 import type { Bytes } from '../../commands/bytes.js';
 import type { Assumption, Operation } from '../../commands/operation.js';
 import type { Entry } from '../entry.js';
+import { Members } from '../values/members.js';
 
 const names = (list: string): Set<string> => new Set(list.split(' '));
 
@@ -20,6 +21,7 @@ const MERGING = names(
 );
 /** Operations that add an item, which is to live as long as the script then says. */
 const ADDING = names('lpush rpush sadd zadd pfadd xadd');
+const REMOVING = names('hdel srem zrem');
 const SAMPLED_MEMBERS = 8;
 /** Each write carries its own, so a script of many reads and writes would otherwise journal their product. */
 const MAX_ASSUMPTIONS = 16;
@@ -69,7 +71,7 @@ export function markEstimated(entry: Entry, operation: Operation): void {
   if (setsDeadline(operation)) entry.deadlineEstimated ||= entry.exists === undefined;
   else if (value === null) entry.reset();
   else if (typeof value === 'string') entry.estimated = entry.deadlineEstimated = true;
-  else if (value?.type === 'hash' && !value.whole && name === 'hset') {
+  else if (value?.type === 'hash' && !value.whole && (name === 'hset' || name === 'hmset')) {
     for (let index = 0; index < args.length; index += 2)
       value.put(args[index] as Bytes, args[index + 1] as Bytes, true);
   } else if (value?.type === 'zset' && !value.whole && name === 'zadd') {
@@ -77,6 +79,9 @@ export function markEstimated(entry: Entry, operation: Operation): void {
       const score = value.items.get(member);
       if (score !== undefined) value.put(member, score, true);
     }
+  } else if (value instanceof Members && REMOVING.has(name)) {
+    for (const member of args) value.forgetAbsence(member);
+    entry.dropIfEmpty();
   }
 }
 

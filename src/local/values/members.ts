@@ -82,6 +82,11 @@ export abstract class Members<Value> {
     return removed;
   }
 
+  /** The member may exist after all. */
+  forgetAbsence(member: Bytes): void {
+    if (this.absent?.delete(member)) this.#size -= sizeOfName(member);
+  }
+
   /** Takes an item out without recording its absence. */
   drop(member: Bytes): boolean {
     const old = this.items.get(member);

@@ -155,12 +155,13 @@ describe.each(LIMITERS)('$name', ({ key, start, count = (hits) => ['GET', `${hit
   });
 });
 
-it('takes the count from a replica when the master is killed', async () => {
+it("takes a count, and a stream's last id, from a replica when the master is killed", async () => {
   const cluster = await startCluster({ masters: 1, replicas: 1, nodeTimeout: 60_000 });
   onTestFinished(() => cluster.stop());
   const [{ key, start }] = LIMITERS;
   const master = await cluster.masterOf(slot(key));
   await master.call('SET', key, '2', 'PX', `${HOUR}`);
+  await master.call('XADD', 'log', '5-5', 'n', '1');
   await master.call('WAIT', '1', '20000');
   const client = await readyCluster(cluster);
   await killMaster(cluster, client, key);
@@ -169,6 +170,8 @@ it('takes the count from a replica when the master is killed', async () => {
   expect(await lua.peek(key)).toBe('2');
   expect(await repeat(4, await start(lua, 5, HOUR))).toEqual([true, true, true, false]);
   expect(await lua.peek(key)).toBe('6');
+  await expect(client.xadd('log', '5-5', 'n', '2')).rejects.toThrow(/equal or smaller/);
+  expect(await client.xadd('log', 'NOMKSTREAM', '5-6', 'n', '2')).toBe('5-6');
 });
 
 it('charges no window that ended in the outage to the next', async () => {

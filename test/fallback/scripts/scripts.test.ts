@@ -133,6 +133,20 @@ describe('a write that rested on a guess', () => {
       '7',
     ],
     [
+      'a field that HMSET writes',
+      `redis.call('hmset', KEYS[1], 'n', (redis.call('hget', KEYS[1], 'n') or 0) + 1)`,
+      ['HSET', 'k', 'n', '17'],
+      ['HGET', 'k', 'n'],
+      '3',
+    ],
+    [
+      'a field that was removed',
+      `if not redis.call('hget', KEYS[1], 'n') then redis.call('hdel', KEYS[1], 'n') end`,
+      ['HSET', 'k', 'n', '17'],
+      ['HGET', 'k', 'n'],
+      null,
+    ],
+    [
       'a hash that is read whole',
       `redis.call('hset', KEYS[1], 'n', (redis.call('hgetall', KEYS[1])[2] or 0) + 1)`,
       ['HSET', 'k', 'n', '17'],
