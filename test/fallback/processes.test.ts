@@ -206,7 +206,7 @@ describe('apps on one server', () => {
     // The command is out, and unanswered, when the stall begins.
     await context.server.call('CLIENT', 'PAUSE', 20_000, 'WRITE');
     const write = app.call('incr', 'n');
-    await waitFor(async () => (await context.server.call('INFO', 'clients')).includes('blocked_clients:1'));
+    await waitFor(async () => (await context.server.call('CLIENT', 'LIST')).includes('cmd=incr'));
     const stall = app.call('stall', 3000);
     await sleep(100);
     await context.server.call('CLIENT', 'UNPAUSE');
