@@ -54,6 +54,8 @@ export class Tracker {
   readonly #reporting = new Set<number>();
   /** Keys with a read under way that makes Redis track them. */
   readonly #confirming = new Map<Bytes, { reads: number; changed: boolean }>();
+  /** Slots that have changed master since the last review. */
+  #moved = new Set<number>();
   #rereadsLeft = REREADS_PER_TICK;
   #reviewDue = false;
   #reviewing = false;
@@ -65,6 +67,10 @@ export class Tracker {
     this.#parts = parts;
     parts.topology.startTracking = (link, node) => this.#start(link, node);
     parts.topology.on('invalidate', (keys) => this.#onInvalidate(keys));
+    parts.topology.on('owners', (slots) => {
+      if (this.active) for (const slot of slots) this.#moved.add(slot);
+      this.review();
+    });
   }
 
   get active(): boolean {
@@ -264,13 +270,17 @@ export class Tracker {
   }
 
   async #review(): Promise<void> {
-    const { memory } = this.#parts;
+    const { memory, topology } = this.#parts;
     this.#reviewing = true;
     while (this.#reviewDue) {
       await sleep(REVIEW_DELAY + memory.count / ENTRIES_PER_MS, undefined, { ref: false });
       this.#reviewDue = false;
       const strings: Bytes[] = [];
+      const moved = this.#moved;
+      this.#moved = new Set();
       await forEachSliced([...memory.entries()], (entry) => {
+        // A key that migrates is reported, but one that is absent has nothing to migrate.
+        if (moved.size > 0 && !entry.visible && moved.has(topology.slotOf(entry.key))) entry.reportedOn = 0;
         const overdue = memory.holds(entry) && entry.known && this.#covers(entry.key) && this.#isOverdue(entry);
         if (overdue && this.#drop(entry)) strings.push(entry.key);
       });

@@ -2,7 +2,9 @@ import { promisify } from 'node:util';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { waitFor } from '../../../scripts/cluster/index.js';
 import { SessionStore } from '../../../src/adapters/express-session.js';
-import { newRedis, record, useServer } from '../../support/clients.js';
+import { slot } from '../../../src/index.js';
+import { simulateOutage } from '../../../src/testing/index.js';
+import { A, newRedis, readyCluster, record, useCluster, useServer } from '../../support/clients.js';
 import { redisBehindProxy } from '../../support/networks.js';
 
 const context = useServer();
@@ -101,6 +103,24 @@ describe.each([
     expect([await store('get', 'later'), await store('get', 'journaled')]).toEqual([null, null]);
     expect(await store('get', 'missed').catch(() => null)).toBeNull();
     expect(await store('get', 'kept')).toEqual(session);
+  });
+});
+
+describe('in a cluster', () => {
+  const shared = useCluster({ masters: 2, replicas: 0 });
+
+  it('a key is not taken to be absent still after its slot has moved', async () => {
+    const { cluster } = shared;
+    const client = await readyCluster(cluster, { memory: { track: true }, fallback: { unknownKeys: 'reject' } });
+    await client.get(A);
+    const owner = await cluster.masterOf(slot(A));
+    const target = (await cluster.masters()).find((master) => master !== owner);
+    await cluster.moveSlot(slot(A), target);
+    await target.call('SET', A, 'made');
+    await client.exists(`${A}other`, `${A}another`);
+    await waitFor(() => client.stats().memory.keys === 0);
+    await simulateOutage(client);
+    await expect(client.get(A)).rejects.toMatchObject(UNKNOWN);
   });
 });
 
