@@ -13,10 +13,11 @@ test('there is no room once the writes that wait for the disk fill their share o
   const writes = [];
   while (!room.shortage(journal, 10_000) && writes.length < 1000)
     writes.push(append(journal, set('k', 'x'.repeat(10_000))));
-  expect(room.shortage(journal, 10)?.what).toContain('heap');
+  expect(room.shortage(journal, 10_000)?.what).toContain('heap');
   expect(writes.length).toBeLessThan(400);
   await Promise.all(writes);
   expect(room.shortage(journal, 10_000)).toBeUndefined();
+  expect(room.shortage(journal, 3_000_000)?.what).toContain('heap');
 });
 
 test('there is no room once the index fills its share of the container, until a replay', async () => {

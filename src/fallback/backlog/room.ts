@@ -29,11 +29,19 @@ export class Room {
     this.#limits = limits;
   }
 
+  /** Whether the heap could ever hold a write of this size, as its call, its escaped value and its line. */
+  couldHold(bytes: number): boolean {
+    return 3 * bytes <= this.#limits.heap;
+  }
+
   /** What is short and what to do about it, or undefined if the write fits. */
   shortage(journal: Journal, bytes: number, lifetimes = { bytes: 0 }): { what: string; advice: string } | undefined {
     if (!journal.hasRoom(bytes, this.#maxBytes)) {
       const advice = 'Bring the master back, or raise fallback.maxBytes.';
       return { what: `The journal has reached its limit of ${this.#maxBytes} bytes`, advice };
+    }
+    if (!this.couldHold(bytes)) {
+      return { what: `${bytes} bytes would take over a quarter of the heap`, advice: 'Raise --max-old-space-size.' };
     }
     this.#credit -= Math.max(bytes, MIB / WRITES_PER_MEASURE);
     if (this.#credit > 0) return undefined;
@@ -42,7 +50,7 @@ export class Room {
       const advice = 'Bring the master back, or give the container more memory.';
       return { what: "The journal's index has taken half of the container's memory", advice };
     }
-    if (heap > this.#limits.heap) {
+    if (heap + 2 * bytes > this.#limits.heap) {
       const advice = 'Check the disk, await writes, or raise --max-old-space-size.';
       return { what: 'Writes that wait for the disk have taken a quarter of the heap', advice };
     }
