@@ -58,7 +58,7 @@ export class OutageCoordinator implements SlotListener {
 
   constructor(settings: FallbackSettings, { maxAge, remember }: MemorySettings, parts: CoordinatorParts) {
     const { topology, router, memory, emit } = parts;
-    const backlog = new Backlog(settings, topology, (slots) => this.#reconcile(slots), memory);
+    const backlog = new Backlog(settings, topology, (slots) => this.#reconcile(slots), memory, remember);
     const states = new SlotStates(parts.states, topology, this, settings.onClusterDown === 'degrade', emit);
     const shared = { topology, router, memory, backlog, states };
     this.#parts = parts;
@@ -66,7 +66,7 @@ export class OutageCoordinator implements SlotListener {
     this.receipts = settings.inDoubt === 'dedupe' ? new Receipts() : undefined;
     this.backlog = backlog;
     this.states = states;
-    this.verdicts = new Verdicts(settings.conflict, backlog, memory, emit);
+    this.verdicts = new Verdicts(settings.conflict, backlog, emit);
     this.spentMarks = new SpentMarks(topology, router, backlog);
     this.directStamps = new DirectStamps(topology, backlog, this.#clock);
     this.#rights = new RightsCheck(topology);
@@ -75,7 +75,10 @@ export class OutageCoordinator implements SlotListener {
       bases: this.bases,
       maxValueBytes: settings.localValueBytes,
       waitsForRedis: settings.waitsForRedis ?? true,
-      hurry: (slot) => this.resync.schedule(slot, true),
+      hurry: (slot) => {
+        backlog.hurry(slot);
+        this.resync.schedule(slot, true);
+      },
     });
     this.resync = new Resync({
       ...shared,

@@ -4,6 +4,7 @@ import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { waitFor } from '../../scripts/cluster/index.js';
 import { Journal } from '../../src/journal/journal.js';
 import { listJournals } from '../../src/journal/survey.js';
+import { simulateOutage } from '../../src/testing/index.js';
 import { newFolder, newRedis, record, untilState, useServer } from '../support/clients.js';
 import { newProxy } from '../support/networks.js';
 
@@ -138,6 +139,26 @@ describe('clients of one process with one folder and name', () => {
     expect(await context.server.call('LRANGE', 'list', 0, -1)).toEqual(['a', 'b']);
     expect(await context.server.call('GET', 'n')).toBe(`${acknowledged + 5}`);
     expect(a.client.stats().pending.writes).toBe(0);
+  });
+
+  it('still read their own writes, when cut off, after a twin has replayed them, but not one that lost', async () => {
+    const { a, b } = await twins({ unknownKeys: 'reject' }, { conflict: 'remote-wins' });
+    await a.client.mset('n', 10, 'lost', 'base');
+    await a.cut();
+    await context.server.call('SET', 'lost', 'theirs');
+    await a.client.pipeline().set('k', 'v').incr('n').set('lost', 'ours').exec();
+    await b.client.whenSynced();
+    expect([await a.client.get('k'), await a.client.incr('n')]).toEqual(['v', 12]);
+    await expect(a.client.get('lost')).rejects.toMatchObject({ code: 'KEY_UNKNOWN' });
+  });
+
+  it('leave the writes of a simulated outage pending, until a call of their own needs the slot', async () => {
+    const { a, b } = await twins({ checkInterval: 10 });
+    await simulateOutage(a.client);
+    await a.client.incr('n');
+    await new Promise((resolve) => setTimeout(resolve, 200));
+    expect([await b.client.get('n'), await context.server.call('GET', 'n')]).toEqual(['1', null]);
+    expect(await b.client.eval("return redis.call('GET', KEYS[1])", 1, 'n')).toBe('1');
   });
 
   it("fence a twin's abandoned connection before they replay its writes", async () => {

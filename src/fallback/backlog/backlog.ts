@@ -52,13 +52,22 @@ export class Backlog implements Sharer {
   readonly #settings: FallbackSettings;
   readonly #topology: Topology;
   readonly #memory: Memory;
+  /** Whether memory keeps values that have no pending write. */
+  readonly #remembers: boolean;
   readonly #shared: SharedJournal<Backlog>;
   readonly #room: Room;
   /** The journal is full while it has no room for this: the last write that it refused, or else any. */
   #wantedBytes = SMALLEST_RECORD;
 
   /** `reconcile` hears of slots whose backlog has changed other than by this client's own writes and replay. */
-  constructor(settings: FallbackSettings, topology: Topology, reconcile: (slots: number[]) => void, memory: Memory) {
+  constructor(
+    settings: FallbackSettings,
+    topology: Topology,
+    reconcile: (slots: number[]) => void,
+    memory: Memory,
+    remembers: boolean,
+  ) {
+    this.#remembers = remembers;
     this.#settings = settings;
     this.#topology = topology;
     this.#memory = memory;
@@ -119,8 +128,10 @@ export class Backlog implements Sharer {
     return this.#topology.owners[slot]?.usable ?? false;
   }
 
-  get patience(): number {
-    return 2 * this.#topology.settings.checkInterval;
+  /** A test that simulates an outage expects its writes to stay pending, whatever idle twins the app has. */
+  patience(slot: number): number {
+    const { owners, settings } = this.#topology;
+    return owners[slot]?.simulated ? Number.POSITIVE_INFINITY : 2 * settings.checkInterval;
   }
 
   /** If this process dies, whoever adopts the journal must fence every connection that it had. */
@@ -143,7 +154,7 @@ export class Backlog implements Sharer {
     const shortage = this.#room.shortage(this.journal, bytes, this.lifetimes);
     if (!shortage) return;
     // A write that is too large even for an empty journal does not make it full.
-    this.#wantedBytes = Math.min(bytes, this.#settings.maxBytes / 2);
+    if (this.#room.couldHold(bytes)) this.#wantedBytes = Math.min(bytes, this.#settings.maxBytes / 2);
     this.#reviewRoom();
     const message = `${shortage.what}, so a write to slot ${slot} cannot be kept. ${shortage.advice}`;
     throw new FallbackError('JOURNAL_FULL', message, { slot, node: this.#topology.owners[slot]?.address });
@@ -256,6 +267,10 @@ export class Backlog implements Sharer {
     return !this.journal?.isUnread(slot) && this.#shared.turns.beginReplay(this, slot);
   }
 
+  hurry(slot: number): void {
+    this.#shared.turns.hurry(this, slot);
+  }
+
   endReplay(slot: number, failed: boolean): void {
     this.#reviewRoom();
     this.#shared.turns.endReplay(this, slot, failed);
@@ -272,10 +287,20 @@ export class Backlog implements Sharer {
     const { slot, origin, seq } = records.at(-1) as JournalRecord;
     this.journal?.drop(slot, origin, seq);
     if (this.pending(slot) === 0 && !this.journal?.isAdopting) this.lifetimes.forget(slot);
-    // Only the client that replayed them knows what Redis made of them.
+    // Only the client that replayed them knows what Redis made of them, but one that is cut off has nothing better.
     for (const twin of this.#twins()) {
-      for (const key of records.flatMap(keysIn)) if (!this.hasKey(key)) twin.#memory.forget(key);
+      const keeps = twin.#remembers && !twin.canReach(slot);
+      for (const key of records.flatMap(keysIn)) {
+        const entry = twin.#memory.peek(key);
+        if (!this.hasKey(key) && !(keeps && entry?.whole && entry.generation === twin.generation))
+          twin.#memory.forget(key);
+      }
     }
+  }
+
+  /** Redis did not take a write to the key, so no client's idea of its value holds. */
+  forget(key: Bytes): void {
+    for (const client of this.#shared.clients) client.#memory.forget(key);
   }
 
   /** After `close`: the writes that it left in the folder. None, if a twin carries on with them. */

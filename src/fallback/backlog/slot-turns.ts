@@ -9,8 +9,8 @@ const LAST_STRETCH = 512;
 /** One of the clients of a journal. */
 export interface Contender {
   canReach(slot: number): boolean;
-  /** How long it may take to notice that a master is back, in ms. */
-  readonly patience: number;
+  /** How long it may take to notice that the slot's master is back, in ms. */
+  patience(slot: number): number;
   /** The slots' backlog, or whose turn it is, has changed. */
   reconcile(slots: number[]): void;
 }
@@ -39,6 +39,11 @@ export class SlotTurns {
 
   wrote(client: Contender, slot: number): void {
     this.#writers.set(slot, client);
+  }
+
+  /** A caller of this client waits for the replay, so it is not left to a writer that is cut off. */
+  hurry(client: Contender, slot: number): void {
+    if (this.#writers.get(slot)?.canReach(slot) === false) this.#writers.set(slot, client);
   }
 
   /** Whether another client has the slot. Waiting for its last batch is what lets the backlog end under any load. */
@@ -72,7 +77,7 @@ export class SlotTurns {
     const writer = this.#writers.get(slot) ?? client;
     if (writer !== client) {
       const since = this.#leftSince.get(slot) ?? now();
-      if (writer.canReach(slot) || now() - since < writer.patience) {
+      if (writer.canReach(slot) || now() - since < writer.patience(slot)) {
         this.#leftSince.set(slot, since);
         this.#retrySoon(slot);
         return false;

@@ -2,7 +2,6 @@ import { toText } from '../../commands/bytes.js';
 import { slotOf } from '../../commands/slot.js';
 import { toError } from '../../errors.js';
 import type { JournalRecord } from '../../journal/format/record.js';
-import type { Memory } from '../../local/memory.js';
 import type { Backlog } from '../backlog/backlog.js';
 import type { Conflict, Emit } from '../events.js';
 import type { FallbackSettings } from '../settings.js';
@@ -36,14 +35,12 @@ export class Verdicts {
   readonly policy: Policy;
   readonly #conflict: FallbackSettings['conflict'];
   readonly #backlog: Backlog;
-  readonly #memory: Memory;
   readonly #emit: Emit;
 
-  constructor(conflict: FallbackSettings['conflict'], backlog: Backlog, memory: Memory, emit: Emit) {
+  constructor(conflict: FallbackSettings['conflict'], backlog: Backlog, emit: Emit) {
     this.policy = typeof conflict === 'function' ? 'ask' : conflict === 'local-wins' ? 'local' : 'remote';
     this.#conflict = conflict;
     this.#backlog = backlog;
-    this.#memory = memory;
     this.#emit = emit;
   }
 
@@ -85,7 +82,7 @@ export class Verdicts {
     for (const { record, reason } of letters) {
       for (const { key, name } of record.operations) {
         this.counters.discarded++;
-        this.#memory.forget(key);
+        this.#backlog.forget(key);
         this.#emit('discarded', { key: toText(key), slot: slotOf(key), command: name, reason, file: file as string });
       }
     }

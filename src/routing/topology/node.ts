@@ -249,6 +249,10 @@ export class Node implements Address, Peer {
     return true;
   }
 
+  get simulated(): boolean {
+    return this.#opener.refusal !== undefined;
+  }
+
   /** Cuts the node off as a dead network would, or ends that. */
   simulate(on: boolean): void {
     if (this.#closed) return;
