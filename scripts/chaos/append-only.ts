@@ -55,7 +55,7 @@ export function* readSteps(data: Buffer): Generator<Step> {
   for (const [word = '', key = '', argument = '', , deadline] of readCommands(data)) {
     const name = word.toLowerCase();
     if (name === 'multi' || name === 'exec') inTransaction = name === 'multi';
-    if (name === 'set' && key.startsWith(MARK_PREFIX) && !/}:(~|scratch$)/.test(key)) {
+    if (name.startsWith('set') && key.startsWith(MARK_PREFIX) && !/}:(~|scratch$)/.test(key)) {
       step.mark = key.replace(/:sent$/, '');
       if (step.mark === key) step.replayedAt = Number(deadline) - MARK_TTL;
     }

@@ -79,18 +79,15 @@ export class Receipts {
     const receipt = receiptOf(request) as Receipt;
     const pool = this.#pool as Pool;
     const { mark, free, holders } = pool.slots.get(request.slot) as Cells;
-    const alone = holders.length === 0;
     const cell = free.pop() ?? holders.length;
     holders[cell] = this;
     pool.count = (pool.count % (COUNTS - 1)) + 1;
     receipt.number = pool.count * CELLS + cell;
-    const digits = digitsOf(receipt.number);
-    receipt.commands = alone
-      ? [['set', mark, digits, 'PX', TTL]]
-      : [
-          ['setrange', mark, `${cell * CELL_WIDTH}`, digits],
-          ['pexpire', mark, TTL],
-        ];
+    // Never a SET of the whole string: it could arrive after another client's receipt, and wipe it.
+    receipt.commands = [
+      ['setrange', mark, `${cell * CELL_WIDTH}`, digitsOf(receipt.number)],
+      ['pexpire', mark, TTL],
+    ];
   }
 
   /** The write is no longer in flight. One that left and got no reply keeps its cell until its slot has resynced. */
