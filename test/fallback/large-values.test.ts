@@ -303,6 +303,18 @@ describe('a value that has outgrown memory', () => {
     expect(await real.lrange('list', 0, -1)).toEqual(await real.lrange('real', 0, -1));
   });
 
+  it('reads back the fields that were written last without reading the journal', async () => {
+    const { client, cut } = await redisBehindProxy(context.server, { ...strict, memory: { maxBytes: 320_000 } });
+    await cut();
+    const readings = countReadings();
+    const large = (index) => `${index}`.padEnd(2000, '.');
+    for (let index = 0; index < 250; index++) {
+      await client.hset('hash', index, large(index));
+      if (index > 0) expect(await client.hget('hash', `${index - 1}`)).toBe(large(index - 1));
+    }
+    expect(readings).not.toHaveBeenCalled();
+  });
+
   it('is never rebuilt whole if the heap could not hold it', async () => {
     const [proxy, dir] = [await newProxy(context.server), newFolder()];
     const options = { fallback: { dir, ...strict.fallback }, memory: { maxBytes: 200_000 } };

@@ -26,9 +26,9 @@ import { type Base, type Question, readBase } from './read-base.js';
 const WHOLE_BASE_SHARE = 1 / 4;
 /** One script call asks for no more members than this. */
 const MAX_MEMBERS_ASKED = 100_000;
-/** The outline of a value in the journal forgets the members that were added to it when it has grown to this. */
+/** The outline of a value in the journal forgets its older members when it has grown to this, or to two shares. */
 const OUTLINE_BYTES = 32 * 1024;
-/** The outline of a list keeps this share of the memory tier at each end. */
+/** An outline keeps this share of the memory tier of its newest members, or of each end of a list. */
 const END_SHARE = 1 / 32;
 
 export interface BaseParts {
@@ -92,7 +92,8 @@ export class Bases {
     const outline = Outline.of(entry);
     // Scripts and commands on several keys change the entry without keeping count.
     if (outline && !outline.ends && request.write && needOf(request, entry.key).all) outline.exact = false;
-    const swollen = outline?.rest === 'journal' && !outline.ends && entry.size > OUTLINE_BYTES;
+    const limit = Math.max(OUTLINE_BYTES, 2 * END_SHARE * memory.maxBytes);
+    const swollen = outline?.rest === 'journal' && !outline.ends && entry.size > limit;
     if (!swollen && memory.hasRoomFor(entry)) {
       memory.put(entry);
       return;

@@ -13,6 +13,9 @@ import { HyperLogLogValue, StreamValue } from '../../local/values/written.js';
 import { ListEnds } from './list-ends.js';
 import { AT_ENDS, COUNTS, GROWS, KEEPS_VALUE, membersOf, type Need } from './needs.js';
 
+/** Copying more would hold the event loop. */
+const MAX_NEWEST = 2048;
+
 const outlines = new WeakMap<Entry, Outline>();
 
 type AnyKeyed = Keyed & Members<unknown>;
@@ -55,7 +58,10 @@ export class Outline {
     return undefined;
   }
 
-  /** The outline of an entry that memory cannot keep, with what it knows of `members`, or of each end of a list. */
+  /**
+   * The outline of an entry that memory cannot keep, with what it knows of `members`, and about `endBytes` of the
+   * newest members or of each end of a list.
+   */
   static from(entry: Entry, members: Bytes[] = [], endBytes = 0): Outline | undefined {
     const { value } = entry;
     if (!value) return undefined;
@@ -64,7 +70,7 @@ export class Outline {
     const small = new Entry(entry.key);
     const { deadline, deadlineEstimated, deadlinePending, learnedAt, generation, based } = entry;
     Object.assign(small, { deadline, deadlineEstimated, deadlinePending, learnedAt, generation, based });
-    if (keyed) small.value = partOf(keyed, members);
+    if (keyed) small.value = partOf(keyed, [...newestOf(keyed, endBytes), ...members]);
     else if (value instanceof ListValue && !old && endBytes > 0) small.value = new ListEnds(value, endBytes);
     else if (value instanceof StreamValue) small.value = tailOf(value);
     else if (value instanceof HyperLogLogValue) small.value = new HyperLogLogValue();
@@ -173,6 +179,12 @@ export class Outline {
 
 function emptyLike(value: AnyKeyed): AnyKeyed {
   return new (value.constructor as Kind<AnyKeyed>)(false);
+}
+
+/** An app is likeliest to read what it has just written. */
+function newestOf({ items, count, size }: AnyKeyed, bytes: number): Bytes[] {
+  const wanted = Math.min(Math.floor((count * bytes) / size), MAX_NEWEST);
+  return wanted > 0 ? [...items.keys()].slice(-wanted) : [];
 }
 
 /** One member is always kept, as it shows that the key exists. */
