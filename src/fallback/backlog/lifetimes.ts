@@ -129,7 +129,10 @@ export class Lifetimes {
     const operation = record.operations[index] as Operation;
     const { key, deadline } = operation;
     const run = this.#runOf(record, index, key, setsDeadline(operation) ? (deadline ?? Infinity) : deadline);
-    if (run && !this.#wasFreed(record, operation, run)) return endOfRun(run);
+    if (run && !this.#wasFreed(record, operation, run)) {
+      // After a SET, a condition such as NX is no longer in doubt.
+      return endOfRun(setsDeadline(operation) ? { ...run, conditional: false } : run);
+    }
     const chooses = setsDeadline(operation) || (isKeyExpiry(operation) && operation.args.length === 0);
     return { deadline: deadline ?? Infinity, setAt: chooses ? record.at : undefined };
   }

@@ -4,7 +4,7 @@ import { STAMP_TTL } from '../../../src/fallback/replay/lua/stamps.js';
 import { replayMark } from '../../../src/fallback/replay/marks.js';
 import { useServer } from '../../support/clients.js';
 import { dataKeys } from '../../support/own-keys.js';
-import { hasCommand } from '../../support/server.js';
+import { hasCommand, hasFeature } from '../../support/server.js';
 import { contentOf, Writer } from './writer.js';
 
 const context = useServer();
@@ -178,6 +178,13 @@ describe.each(['AB', 'BA'])('replayed in the order %s', (order) => {
     const { value } = await play([`A sadd k ${members.join(' ')}`, `B srem k ${members.slice(1).join(' ')}`], order);
     expect(value).toEqual([members[0]]);
   });
+});
+
+it('a deadline with NX holds after a SET that took an earlier one away', async () => {
+  const { server } = context;
+  if (!(await hasFeature(server, 'redis70'))) return;
+  await play([`A set k 1 PX ${HOUR}`, 'A set k 2', `A pexpire k ${3 * HOUR} NX`], 'A');
+  expect(await server.call('PTTL', 'k')).toBeGreaterThan(2 * HOUR);
 });
 
 describe('a superseded write', () => {
