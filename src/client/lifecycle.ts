@@ -12,6 +12,7 @@ import type { DispatcherSettings } from '../fallback/settings.js';
 import { Subscriptions } from '../routing/pubsub/subscriptions.js';
 import type { Node } from '../routing/topology/node.js';
 import { unavailableError } from '../routing/topology/unavailable.js';
+import { nextTick } from '../timers.js';
 import { Scripts } from './calls/scripts.js';
 import { ReplyShaper } from './calls/shaper.js';
 import { NodeConnections } from './node-connections.js';
@@ -310,7 +311,12 @@ export class Lifecycle {
 
   /** Replaces every shared link, once each has answered what it was sent. */
   reconnect(): void {
-    this.dispatcher();
+    if (this.client.status === 'wait') {
+      nextTick(() => {
+        this.#reporter.notify('close');
+        this.dispatcher();
+      });
+    }
     for (const { topology } of this.dispatchers) for (const node of topology.nodes.values()) node.recycle();
     this.#announceReconnection();
   }

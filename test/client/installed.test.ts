@@ -5,6 +5,7 @@ import { join } from 'node:path';
 import { promisify } from 'node:util';
 import ts from 'typescript';
 import { expect, it } from 'vitest';
+import { findRedis } from '../../scripts/cluster/find-redis.js';
 import { newFolder, useCluster, useServer } from '../support/clients.js';
 import { MASTERS_ONLY } from '../support/healthy.js';
 
@@ -26,9 +27,16 @@ function install(ioredis) {
   return app;
 }
 
-function node(app, ...args) {
+async function node(app, ...args) {
+  const server = await findRedis();
   const ports = { PORT: standalone.server.port, CLUSTER_PORT: clustered.cluster.nodes[0].port };
-  const env = { ...ports, DIR: join(app, 'journal') };
+  const env = {
+    ...ports,
+    DIR: join(app, 'journal'),
+    SERVER: server.path,
+    PATH: process.env.PATH,
+    LD_LIBRARY_PATH: server.env.LD_LIBRARY_PATH,
+  };
   return promisify(execFile)(process.execPath, args, { cwd: app, env, timeout: 55_000 });
 }
 
@@ -106,15 +114,9 @@ it('serves an outage under Jest, whatever its timers', async () => {
     fakeTimers: { enableGlobally: true },
     testTimeout: 15_000,
   };
-  const jest = [
-    join(ROOT, 'node_modules/jest/bin/jest.js'),
-    '--runInBand',
-    '--no-cache',
-    '--no-watchman',
-    '--forceExit',
-  ];
+  const jest = [join(ROOT, 'node_modules/jest/bin/jest.js'), '--runInBand', '--no-cache', '--no-watchman'];
   const { stderr } = await node(install('ioredis'), ...jest, '--config', JSON.stringify(config));
-  expect(stderr).toMatch(/Tests: +3 passed, 3 total/);
+  expect(stderr).toMatch(/Tests: +4 passed, 4 total/);
 });
 
 it('OpenTelemetry records the spans that it records of ioredis, healthy or degraded', async () => {

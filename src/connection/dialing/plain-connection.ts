@@ -1,5 +1,6 @@
 import { Redis, type RedisOptions } from 'ioredis';
 import { closedError, ignore } from '../../commands/request.js';
+import { useRealTicks } from './ioredis-internals.js';
 import type { Login } from './login.js';
 
 /** ioredis's default, for a `connectTimeout` of 0. */
@@ -14,9 +15,10 @@ interface Connector {
 export class PlainConnection extends Redis {
   readonly #login: Login | undefined;
 
-  constructor(options: RedisOptions, login: Login | undefined) {
+  constructor(options: RedisOptions, login?: Login) {
     super({ ...options, lazyConnect: true } as RedisOptions & { replyMapping?: 'legacy' });
     this.#login = login;
+    useRealTicks(this);
     if (login) this.#logInWith(login);
     if (!options.lazyConnect) this.connect().catch(ignore);
   }

@@ -1,4 +1,5 @@
-import { Redis } from 'ioredis';
+import type { Redis } from 'ioredis';
+import { PlainConnection } from '../../connection/dialing/plain-connection.js';
 import type { Runner, ServerProcess } from './runner.js';
 import { waitFor } from './wait-for.js';
 
@@ -135,7 +136,7 @@ export class LocalNode {
   #connection(): Redis {
     if (!this.#process) throw new Error(`${this.address} is not running.`);
     if (this.#admin && this.#admin.status !== 'end') return this.#admin;
-    this.#admin = new Redis({
+    this.#admin = new PlainConnection({
       host: this.host,
       port: this.port,
       password: this.#setup.password,

@@ -2,8 +2,9 @@
 const { once } = require('node:events');
 const { connect, createServer } = require('node:net');
 const Redis = require('redis-cluster-fallback');
+const { startCluster } = require('redis-cluster-fallback/testing');
 
-const { PORT, DIR } = process.env;
+const { PORT, DIR, SERVER } = process.env;
 
 /** A way to the server that the test can cut. */
 async function startRelay() {
@@ -45,3 +46,13 @@ test.each(['installed before the import', 'installed later', 'absent'])(
     relay.cut();
   },
 );
+
+test('the testing kit and the connections of nodes(), with fake timers', async () => {
+  jest.useFakeTimers();
+  const cluster = await startCluster({ masters: 1, server: SERVER });
+  const redis = new Redis.Cluster(cluster.nodes, { fallback: false });
+  await redis.ready();
+  expect(await redis.nodes('master')[0].flushdb()).toBe('OK');
+  await redis.close();
+  await cluster.stop();
+});
