@@ -22,10 +22,12 @@ export type Commands<Mapping extends ReplyMapping> = RedisCommander<{
   mapping: Mapping extends 'resp3' ? 'resp3' : 'resp2';
 }>;
 
-export const BaseRedis: Omit<typeof Redis, 'prototype'> &
+type UnmappedRedisClass = Omit<typeof Redis, 'prototype'> &
   (new <Mapping extends ReplyMapping>(
     options: RedisOptions,
-  ) => BaseRedis<Mapping>) = Redis as never;
+  ) => BaseRedis<Mapping>);
+
+export const BaseRedis: HasMappings extends true ? typeof Redis : UnmappedRedisClass = Redis as never;
 
 export const BaseCluster: new <Mapping extends ReplyMapping>(
   ...args: ConstructorParameters<typeof Cluster>

@@ -22,7 +22,7 @@ import { groupBySlot, keyToBytes } from './keys.js';
 import { type Client, Lifecycle } from './lifecycle.js';
 import { check, checkGroup, milliseconds, oneOf, show } from './options/checks.js';
 import type { Configuration } from './options/configuration.js';
-import type { BoundHandle, ClientMethods, Overrides } from './surface.js';
+import type { BoundHandle, ClientMethods, Overrides, ServerConnection } from './surface.js';
 
 /** Each client has a subclass of its own, for the commands that it defines. */
 const pipelineClasses = new WeakMap<Lifecycle, typeof Pipeline>();
@@ -123,7 +123,8 @@ const METHODS: ClientMethods & Overrides & ThisType<Entrance> = {
     await started;
     if (topology.failure) await lifecycle.refresh();
     for (const node of [...topology.nodes.values()]) {
-      if (role === 'all' || role === node.role) await visit(node.address, lifecycle.connectionTo(node));
+      if (role === 'all' || role === node.role)
+        await visit(node.address, lifecycle.connectionTo(node) as ServerConnection);
     }
   },
 

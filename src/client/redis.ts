@@ -36,7 +36,7 @@ export class Redis<Mapping extends ReplyMapping = 'legacy'> extends BaseRedis<Ma
   constructor(options?: Given<Mapping>);
   constructor(...args: unknown[]) {
     const given = mergeArguments(args);
-    super({ ...given, lazyConnect: true, scripts: undefined });
+    super({ ...given, lazyConnect: true, scripts: undefined } as Given<Mapping>);
     Object.assign(this.options, { lazyConnect: given.lazyConnect ?? false, scripts: given.scripts });
     startClient(this, configureServer(this.options, given));
     givenOptions.set(lifecycleOf(this), given);

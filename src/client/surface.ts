@@ -47,7 +47,10 @@ export interface ClientMethods<Mapping extends ReplyMapping = 'legacy'> extends 
   splitBySlot<Key extends RedisKey>(keys: readonly Key[]): Key[][];
   splitBySlot<Key extends RedisKey>(...keys: Key[]): Key[][];
   /** Calls `visit` with a plain ioredis connection to each node in turn, and stops at the first error. */
-  eachNode(role: 'master' | 'replica' | 'all', visit: (address: string, connection: Ioredis) => unknown): Promise<void>;
+  eachNode(
+    role: 'master' | 'replica' | 'all',
+    visit: (address: string, connection: ServerConnection) => unknown,
+  ): Promise<void>;
   /** Reloads the slot map. */
   refresh(): Promise<void>;
   slotState(slot: number): SlotState;

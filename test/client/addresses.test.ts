@@ -64,6 +64,7 @@ it('a password is not shown from any other wrong place', () => {
     { path: URL_WITH_SECRET },
     { db: URL_WITH_SECRET },
     { sentinels: [URL_WITH_SECRET], name: 'main' },
+    { sentinels: [{ port: URL_WITH_SECRET }], name: 'main' },
     { sentinels: [{ port: 26379 }], name: URL_WITH_SECRET },
     { natMap: { [URL_WITH_SECRET]: 'cache:1' } },
     { credentials: SECRET },

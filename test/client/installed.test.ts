@@ -81,7 +81,7 @@ it.each(['4.28.5', '5.3.2', '7.0.0'])('ioredis %s gets a clear error at load', a
 
 it('its types compile beside ioredis 5.4', { timeout: 180_000 }, () => {
   const app = install('ioredis-5.4');
-  const usage = readFileSync(join(__dirname, 'typed-usage.ts'), 'utf8').replace(/^.*resp3.*\n/gm, '');
+  const usage = readFileSync(join(__dirname, 'typed-usage.ts'), 'utf8').replace(/^.*(resp3|ioredis 6).*\n/gm, '');
   const file = join(app, 'usage.ts');
   writeFileSync(
     file,

@@ -22,6 +22,8 @@ export const clusters: ioredis.Cluster[] = [cluster, cluster.duplicate(), cluste
 export const servers: ioredis.Redis[] = [redis, redis.duplicate({ db: 2 }), new Redis(6379, 'localhost'), new Redis()];
 
 export const nodes: Redis[] = cluster.nodes();
+void cluster.eachNode('all', (_, connection) => cluster.nodes().includes(connection));
+export const serverClass: typeof ioredis.Redis = Redis; // Only beside ioredis 6.
 export const monitor: Promise<Redis> = redis.monitor();
 export const natMap: NatMap = { '10.0.0.1:7000': { host: '127.0.0.1', port: 7000 } };
 cluster.on('+node', (node: Redis) => node.ping());

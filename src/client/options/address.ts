@@ -73,6 +73,9 @@ export function checkSentinels({ sentinels, name }: RedisOptions): void {
   if (!Array.isArray(sentinels) || sentinels.some((each) => typeof each !== 'object' || each === null)) {
     throw invalidOption('sentinels must be an array of { host, port }.');
   }
-  for (const sentinel of sentinels) checkAddress('A sentinel', sentinel);
+  for (const sentinel of sentinels) {
+    checkAddress('A sentinel', sentinel);
+    if (Number.isNaN(Number(sentinel.port ?? 0))) throw invalidOption("A sentinel's port must be a number.");
+  }
   if (name?.includes('://')) throw invalidOption("name must be the master's name in Sentinel, not a URL.");
 }
