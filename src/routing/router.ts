@@ -186,7 +186,7 @@ export class Router implements Sender, Resender {
       if (request.slot !== slot) this.lanes.pump(request.slot);
     };
     const failure = classifyReply(error);
-    if (!mayBeScripts(request, error, failure, this.#topology.settings.standalone)) {
+    if (!mayBeScripts(request, failure, this.#topology.settings.standalone)) {
       act(failure);
       return;
     }

@@ -19,7 +19,7 @@ function isOdd(request: Request, failure: Failure): boolean {
 }
 
 /** Whether an error that reads as a refusal may be the script's own. */
-export function mayBeScripts(request: Request, _error: Error, failure: Failure, standalone: boolean): boolean {
+export function mayBeScripts(request: Request, failure: Failure, standalone: boolean): boolean {
   if (failure.kind === 'final' || failure.kind === 'no-script') return false;
   if (request.scope === INTERNAL_SCOPE || !/^(eval|fcall)/.test(request.spec.name)) return false;
   // Keys reach a migration's target between two questions, so its second answer would prove nothing.
