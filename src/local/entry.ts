@@ -8,44 +8,43 @@ export type { Collection };
 export type EntryType = 'unknown' | 'none' | 'string' | 'hash' | 'list' | 'set' | 'zset' | 'stream';
 
 /** The object, its two boxed times, its key's header and its slot in the memory tier. */
-const ENTRY_OVERHEAD = 144 + 32 + STRING_OVERHEAD + SLOT_OVERHEAD;
+const ENTRY_OVERHEAD = 160 + 32 + STRING_OVERHEAD + SLOT_OVERHEAD;
 
 /** What is known of one key. */
 export class Entry {
+  // Every healthy command touches the fields down to `ifEvicted`, so they stand together.
   readonly key: Bytes;
   #value: Bytes | Collection | null | undefined = undefined;
   /** A long string that nothing has read since it was learned. `#value` is then empty. */
   #packed: Packed | undefined = undefined;
   /** When the key expires, if it exists, in ms since the epoch. Infinity: never. NaN: not learned. */
   deadline = Number.NaN;
-  /** The value is a string derived from a guess. Collections keep track of their own estimates. */
-  estimated = false;
-  /** The deadline holds only if a guess was right, so its passing does not prove that the key is gone. */
-  deadlineEstimated = false;
-  /** A pending write set the deadline. Any other came from Redis, where someone may have renewed it since. */
-  deadlinePending = false;
+  /** When the oldest part of this knowledge came from Redis. */
+  learnedAt = 0;
+  // The memory tier's links, and the size that it counted for this entry: 0 while the entry is not held.
+  older: Entry | undefined = undefined;
+  newer: Entry | undefined = undefined;
+  charged = 0;
+  /** The id of the link on which Redis will report a change to the key, or 0. */
+  trackingLink = 0;
+  /** The generation of the backlog whose pending writes the value includes, or 0 if it is as Redis gave it. */
+  generation = 0;
   /**
    * Beside a part that came from Redis: what the pending writes alone make of the key. That is what Redis would hold
    * had it evicted the key, so it answers a lenient read that the part cannot.
    */
   ifEvicted: Entry | undefined = undefined;
 
-  /** When the oldest part of this knowledge came from Redis. */
-  learnedAt = 0;
-  // The fallback's own notes. Nothing in the local tier reads or resets them.
-  /** The id of the link on which Redis will report a change to the key, or 0. */
-  trackingLink = 0;
+  /** The value is a string derived from a guess. Collections keep track of their own estimates. */
+  estimated = false;
+  /** The deadline holds only if a guess was right, so its passing does not prove that the key is gone. */
+  deadlineEstimated = false;
+  /** A pending write set the deadline. Any other came from Redis, where someone may have renewed it since. */
+  deadlinePending = false;
   /** With `memory.track`: the id of the link on which Redis has agreed to report any change by others, or 0. */
   reportedOn = 0;
-  /** The generation of the backlog whose pending writes the value includes, or 0 if it is as Redis gave it. */
-  generation = 0;
   /** Redis has been asked for the value under the pending writes. */
   based = false;
-
-  // The memory tier's links, and the size that it counted for this entry: 0 while the entry is not held.
-  older: Entry | undefined = undefined;
-  newer: Entry | undefined = undefined;
-  charged = 0;
 
   constructor(key: Bytes) {
     this.key = detach(key);

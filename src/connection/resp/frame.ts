@@ -38,7 +38,9 @@ function isTransaction({ parts, attachment }: Request): boolean {
 /** All that a request puts on the wire: `[ASKING] command [PTTL]`, where the command may be `MULTI ... EXEC`. */
 export function addFrame(output: Output, request: Request, loadedScripts: Set<string>): void {
   if (request.asking) output.add(ASKING);
-  if (isTransaction(request)) {
+  if (request.bare) {
+    addCommand(output, request.spec, request.args);
+  } else if (isTransaction(request)) {
     output.add(MULTI);
     for (const part of request.commands) addPart(output, part);
     for (const [name, ...args] of request.attachment?.commands ?? []) addCommand(output, specOf(name), args);
