@@ -61,6 +61,7 @@ export const APP_ROWS: Row[] = [
   appRow('buffers-16k', 'Buffers of 16 KiB', 1.5),
   appRow('buffers-256k', 'Buffers of 256 KiB', 1, { callers: 8 }),
   appRow('buffers-512k', 'Buffers of 512 KiB', 1, { callers: 8 }),
+  appRow('buffers-in-app', "Buffers of 512 KiB, beside an app's own heap", 1, { callers: 8 }),
   appRow('buffers-8m', 'Buffers of 8 MiB', 1, { callers: 8 }),
   appRow('transaction', 'A transaction of INCR and EXPIRE', 1.5),
   appRow('hgetall', 'HGETALL of 20 fields', 2),

@@ -93,6 +93,7 @@ const seedHashes = (client: BenchClient) =>
   repeat(KEYS, 16, (index) =>
     Promise.all(FIELDS.map((field) => client.hset(`key:${index}`, field, valueFor(index, 20)))),
   );
+const appHeap: unknown[] = [];
 const session = json(PLAIN, 500);
 
 export const APP_WORKLOADS = {
@@ -102,6 +103,13 @@ export const APP_WORKLOADS = {
   'buffers-16k': buffers(KEYS, 16),
   'buffers-256k': buffers(200, 256),
   'buffers-512k': buffers(200, 512),
+  // V8 makes almost no full collections in a heap under 8 MiB, which a bare client may have and an app does not.
+  'buffers-in-app': {
+    ...buffers(200, 512),
+    async warm() {
+      appHeap.push(...list(2000, (index) => JSON.parse(json(PLAIN, 8192)(index))));
+    },
+  },
   'buffers-8m': buffers(24, 8192),
 
   transaction: {
