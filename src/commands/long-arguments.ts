@@ -1,5 +1,6 @@
 import { constants } from 'node:buffer';
 import type { Bytes } from './bytes.js';
+import { giveBack, takeBuffer } from './spare-buffers.js';
 
 /**
  * V8 maps fresh memory for each large string, which costs forty times as much as copying its bytes. So an argument
@@ -28,12 +29,25 @@ function accessorsAt(index: number): PropertyDescriptor {
   };
 }
 
-/** Makes `args[index]` stand for the bytes. Nobody may change them afterwards. */
-export function setLongArgument(args: Arguments, index: number, buffer: Buffer): void {
+/** Makes `args[index]` stand for a copy of the value's bytes. */
+export function setLongArgument(args: Arguments, index: number, value: string | Buffer): void {
+  const length = Buffer.byteLength(value);
+  const copy = takeBuffer(length).subarray(0, length);
+  if (typeof value === 'string') copy.write(value);
+  else copy.set(value);
   const buffers = args.buffers ?? [];
-  buffers[index] = buffer;
+  buffers[index] = copy;
   Object.defineProperty(args, 'buffers', { value: buffers });
   Object.defineProperty(args, index, accessorsAt(index));
+}
+
+/** Empties the long arguments of a command that Redis has run, and that nothing will send or read again. */
+export function releaseLongArguments(args: Arguments): void {
+  args.buffers?.forEach((copy, index) => {
+    if (copy === undefined) return;
+    args[index] = '';
+    giveBack(Buffer.from(copy.buffer));
+  });
 }
 
 /** The argument in whichever form it has. */

@@ -1,6 +1,7 @@
 import { now } from '../clock.js';
 import type { Reply } from '../commands/reply.js';
 import { closedError, type Request, type Source } from '../commands/request.js';
+import { dropSpares } from '../commands/spare-buffers.js';
 import { FallbackError } from '../errors.js';
 import { Memory } from '../local/memory.js';
 import { forEachSliced } from '../pacer.js';
@@ -220,6 +221,7 @@ export class Dispatcher implements Tiers {
 
   #tick(): void {
     if (this.#closing) return;
+    dropSpares();
     this.#remember?.tick();
     this.tracker?.tick();
     if (this.#recovered) this.memory.reconsider();

@@ -78,7 +78,7 @@ export class Entry {
   holdString(string: Bytes | Buffer, deadline: number): void {
     const short = typeof string === 'string' && string.length < PACKED_BYTES;
     this.hold(short ? string : '', deadline);
-    if (!short) this.#packed = Packed.of(string);
+    if (!short) this.#packed = new Packed(string);
   }
 
   /** Forgets a packed value, so that the next one can have its memory. */

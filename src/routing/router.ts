@@ -1,4 +1,5 @@
 import { classifyReply, type Failure, isOutageReply } from '../commands/failure.js';
+import { releaseLongArguments } from '../commands/long-arguments.js';
 import type { Reply } from '../commands/reply.js';
 import { type Carrier, closedError, type Request, type Source } from '../commands/request.js';
 import { sessionOf } from '../connection/session.js';
@@ -213,6 +214,8 @@ export class Router implements Sender, Resender {
     if (request.write && !isError(reply)) source.peer.tookWrite = true;
     this.#tiers.onReply(request, reply, source);
     request.answer(reply, ascii);
+    // Only a caller's own request is sure to share its arguments with no other.
+    if (request.write && request.shaper && !isError(reply)) releaseLongArguments(request.args);
   }
 
   #onServed(request: Request, lane: Lane, source: Source): void {

@@ -3,7 +3,6 @@ import { EventEmitter } from 'node:events';
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
 import { ReplyShaper } from '../../src/client/calls/shaper.js';
-import { setLongArgument } from '../../src/commands/long-arguments.js';
 import { Request } from '../../src/commands/request.js';
 import { Link } from '../../src/connection/link.js';
 import { Output } from '../../src/connection/resp/output.js';
@@ -66,9 +65,7 @@ it('does not let one reply that needs decoding slow the others of its read', () 
 
 it('takes back a command that is too long for one write, and keeps those around it', () => {
   const [output, socket] = [new Output(), fakeSocket()];
-  const huge = Array(Math.ceil(constants.MAX_STRING_LENGTH / 2 ** 20)).fill('');
-  const buffer = Buffer.alloc(2 ** 20);
-  for (const index of huge.keys()) setLongArgument(huge, index, buffer);
+  const huge = Array(Math.ceil(constants.MAX_STRING_LENGTH / 2 ** 20)).fill('x'.repeat(2 ** 20));
   output.addCommand('first', ['a']);
   const { length } = output;
   output.addCommand('second', huge);

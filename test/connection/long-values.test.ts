@@ -95,6 +95,26 @@ it('serves long values in an outage, whatever callers did to their Buffers, and 
   expect(same(await context.cluster.connect().getBuffer(`${A}pending`), copy)).toBe(true);
 });
 
+it('never mixes up the values of overlapping writes, whose copies use the same memory in turn', async () => {
+  const client = await readyCluster(context.cluster, { ...strict, memory: { maxBytes: 2 ** 20 } });
+  const value = (index) => fill(40_000 + (index % 7), `${index},`);
+  const writeAndRead = async (caller) => {
+    for (let index = caller; index < 400; index += 16) {
+      await client.set(`${A}${index}`, value(index));
+      if (!same(await client.getBuffer(`${A}${index}`), value(index))) throw new Error(`Value ${index} differs.`);
+    }
+  };
+  await Promise.all(Array.from({ length: 16 }, (_, caller) => writeAndRead(caller)));
+  await killMaster(context.cluster, client, A);
+  const check = (index) =>
+    client.getBuffer(`${A}${index}`).then(
+      (found) => same(found, value(index)),
+      ({ code }) => code,
+    );
+  const outcomes = await Promise.all(Array.from({ length: 400 }, (_, index) => check(index)));
+  expect(new Set(outcomes)).toEqual(new Set([true, 'KEY_UNKNOWN']));
+});
+
 it('keeps small values and the latest large ones through a stream of large ones', async () => {
   const client = await readyCluster(context.cluster, { ...strict, memory: { maxBytes: 2 ** 21 } });
   await client.set(`${A}small`, 'kept');

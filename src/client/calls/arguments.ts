@@ -22,7 +22,7 @@ export function encodeArguments(args: unknown[]): Bytes[] {
     const arg = args[index];
     // A Buffer is copied at once, since its caller may change it before it is written, or written again.
     const long = typeof arg === 'string' ? isLong(arg) && !isAscii(arg) : Buffer.isBuffer(arg) && isLong(arg);
-    if (long) setLongArgument(args as Bytes[], index, Buffer.from(arg as string));
+    if (long) setLongArgument(args as Bytes[], index, arg as string | Buffer);
     else args[index] = typeof arg === 'string' ? toBytes(arg) : stringify(arg);
   }
   return args as Bytes[];

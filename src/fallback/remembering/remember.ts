@@ -8,7 +8,6 @@ import { isError } from '../../errors.js';
 import { type Context, execute, type LocalCommand, localCommand } from '../../local/commands/table.js';
 import { Entry } from '../../local/entry.js';
 import type { Memory } from '../../local/memory.js';
-import { Packed } from '../../local/values/packed.js';
 import type { Node } from '../../routing/topology/node.js';
 import { localCommandOf } from '../local-support.js';
 import type { MemorySettings } from '../settings.js';
@@ -47,7 +46,6 @@ export class Remember {
   tick(): void {
     this.#recently = now();
     this.#wallOffset = wallClockShift();
-    Packed.dropSpares();
   }
 
   /** Decides whether a PTTL travels with the request. It costs Redis little, and the caller no round trip. */

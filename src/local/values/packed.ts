@@ -1,21 +1,11 @@
 import type { Bytes, RawBuffer } from '../../commands/bytes.js';
+import { giveBack, takeBuffer } from '../../commands/spare-buffers.js';
 
 /** A remembered string of this length is packed. */
 export const PACKED_BYTES = 1024;
 /** The Buffer, its ArrayBuffer and this wrapper. */
 const OVERHEAD = 240;
-const MAX_SPARE_BYTES = 16 * 2 ** 20;
 const scratch = Buffer.allocUnsafeSlow(64 * 1024) as RawBuffer;
-
-/** By capacity: those that are no longer in use. */
-const spares = new Map<number, Packed[]>();
-let spareBytes = 0;
-
-/** Sixteen sizes to each doubling, so that a spare is likely to fit and little is wasted. */
-function capacityFor(length: number): number {
-  const step = 1 << (27 - Math.clz32(length));
-  return Math.ceil(length / step) * step;
-}
 
 /**
  * A long string that is kept outside the heap, in memory that the next one uses again. Most remembered values are
@@ -23,28 +13,14 @@ function capacityFor(length: number): number {
  */
 export class Packed {
   readonly #room: RawBuffer;
-  #length = 0;
-
-  private constructor(capacity: number) {
-    this.#room = Buffer.allocUnsafeSlow(capacity) as RawBuffer;
-  }
+  readonly #length: number;
 
   /** Copies the value. */
-  static of(value: Bytes | Buffer): Packed {
-    const capacity = capacityFor(value.length);
-    const spare = spares.get(capacity)?.pop();
-    if (spare) spareBytes -= capacity;
-    const packed = spare ?? new Packed(capacity);
-    packed.#length = value.length;
-    if (typeof value === 'string') packed.#room.latin1Write(value, 0, value.length);
-    else packed.#room.set(value);
-    return packed;
-  }
-
-  /** Leaves the spares to the collector. */
-  static dropSpares(): void {
-    spares.clear();
-    spareBytes = 0;
+  constructor(value: Bytes | Buffer) {
+    this.#room = takeBuffer(value.length) as RawBuffer;
+    this.#length = value.length;
+    if (typeof value === 'string') this.#room.latin1Write(value, 0, value.length);
+    else this.#room.set(value);
   }
 
   get size(): number {
@@ -68,9 +44,6 @@ export class Packed {
 
   /** It must not be used afterwards. */
   release(): void {
-    const capacity = this.#room.length;
-    if (spareBytes + capacity > MAX_SPARE_BYTES) return;
-    spareBytes += capacity;
-    if (!spares.get(capacity)?.push(this)) spares.set(capacity, [this]);
+    giveBack(this.#room);
   }
 }
