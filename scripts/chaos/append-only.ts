@@ -1,4 +1,4 @@
-import { readdirSync, readFileSync } from 'node:fs';
+import { existsSync, linkSync, mkdirSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { MARK_PREFIX } from '../../src/fallback/replay/marks.js';
 import { tokenOfCommand } from './workload.js';
@@ -26,10 +26,13 @@ export interface AppendOnlyFile {
 const MARK_TTL = 30 * 24 * 3600 * 1000;
 /** Longer arguments are the payloads of migrated keys. */
 const LONGEST_ARGUMENT = 200;
+const FIRST_COMMAND = '*2\r\n$6\r\nSELECT\r\n';
 
 /** Stops at a command that was cut short. */
 function* readCommands(data: Buffer): Generator<string[]> {
-  let offset = 0;
+  // Redis 6 begins the file with a snapshot.
+  let offset = data.toString('latin1', 0, 5) === 'REDIS' ? data.indexOf(FIRST_COMMAND) : 0;
+  if (offset < 0) return;
   const readLength = (): number => {
     let length = 0;
     for (offset++; offset < data.length && data[offset] !== 13; offset++)
@@ -67,7 +70,25 @@ export function* readSteps(data: Buffer): Generator<Step> {
   }
 }
 
-/** With `aof-disable-auto-gc`, a node's folder keeps every file that it has ever appended to. */
+/**
+ * Has a node keep every file that it ever appends to, and gives their folder. A deposed master's file is evidence,
+ * which its resynchronisation would otherwise delete. Redis 6 has one file that it replaces, so each gets a second name.
+ */
+export function keepAppendOnlyFiles(dir: string, signal: AbortSignal): string {
+  const [single, folder] = [join(dir, 'appendonly.aof'), join(dir, 'appendonlydir')];
+  if (!existsSync(single)) return folder;
+  mkdirSync(folder);
+  const inodes = new Set<number>();
+  const link = (): void => {
+    const { ino } = statSync(single);
+    if (!inodes.has(ino)) linkSync(single, join(folder, `appendonly.aof.${inodes.add(ino).size}.incr.aof`));
+  };
+  link();
+  const timer = setInterval(link, 50);
+  signal.addEventListener('abort', () => clearInterval(timer));
+  return folder;
+}
+
 export function listAppendOnlyFiles(port: number, folder: string): AppendOnlyFile[] {
   const numberOf = (name: string) => Number(/\.(\d+)\.incr\.aof$/.exec(name)?.[1]);
   const names = readdirSync(folder)

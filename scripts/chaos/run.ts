@@ -4,9 +4,10 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { toError } from '../../src/errors.js';
 import { listDeadLetters, listJournals } from '../../src/journal/survey.js';
+import { majorOf } from '../../src/testing/servers/runner.js';
 import { findRedis } from '../cluster/find-redis.js';
 import { type ProxiedCluster, proxyCluster, startCluster, temporaryFolder, waitFor } from '../cluster/index.js';
-import { listAppendOnlyFiles } from './append-only.js';
+import { keepAppendOnlyFiles, listAppendOnlyFiles } from './append-only.js';
 import { readFinalData } from './final-data.js';
 import { type Facts, judge } from './judge.js';
 import { injectFaults } from './schedule.js';
@@ -41,30 +42,31 @@ async function listAll<Item>(dirs: string[], list: (dir: string) => Promise<Item
 
 /** Runs apps on a cluster of its own through the seed's faults, and judges what they were told. */
 export async function runChaos(options: ChaosOptions): Promise<Summary> {
-  if ((await findRedis()) === 'docker') {
+  const redis = await findRedis();
+  if (redis === 'docker') {
     throw new Error(
       "The judge reads the servers' files, which Docker hides. Install redis-server, or name one in REDIS_SERVER.",
     );
   }
   const program = await bundleApp(options.client);
   const folder = temporaryFolder('chaos');
-  // A deposed master's append-only file is evidence, and its resynchronisation would otherwise delete it.
   const cluster = await startCluster({
     masters: MASTERS,
     config: {
       logfile: JSON.stringify(join(folder, 'redis.log')),
       'auto-aof-rewrite-percentage': '0',
-      'aof-disable-auto-gc': 'yes',
+      ...((await majorOf(redis)) >= 7 && { 'aof-disable-auto-gc': 'yes' }),
     },
   });
   const stage = new Stage(cluster, join(folder, 'faults.log'), options.onFault);
   const proxies: ProxiedCluster[] = [];
   const serverFolders = new Map<number, string>();
+  const over = new AbortController();
   const keep = () => keepArtefacts(options.seed, folder, serverFolders);
   try {
     for (const node of cluster.nodes) {
       const [, dir = ''] = await node.call<string[]>('CONFIG', 'GET', 'dir');
-      serverFolders.set(node.port, join(dir, 'appendonlydir'));
+      serverFolders.set(node.port, keepAppendOnlyFiles(dir, over.signal));
     }
     for (let app = 0; app < options.apps; app++) {
       const own = await proxyCluster(cluster);
@@ -97,6 +99,7 @@ export async function runChaos(options: ChaosOptions): Promise<Summary> {
     await Promise.all(stage.apps.map(({ supervisor }) => supervisor.stop()));
     throw new Error(`The run broke off: ${toError(cause).message}\nArtefacts: ${keep()}`, { cause });
   } finally {
+    over.abort();
     await Promise.all(stage.apps.map(({ supervisor }) => supervisor.stop()));
     await Promise.all([...proxies.map((own) => own.close()), cluster.stop()]);
   }

@@ -1,7 +1,7 @@
 import { appendFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { listAppendOnlyFiles, readSteps } from '../../scripts/chaos/append-only.js';
+import { keepAppendOnlyFiles, listAppendOnlyFiles, readSteps } from '../../scripts/chaos/append-only.js';
 import { HistoryWriter, nextIndex, readHistory } from '../../scripts/chaos/history.js';
 import { Random } from '../../scripts/chaos/random.js';
 import { commandsOf, planOf, tokenOfCommand } from '../../scripts/chaos/workload.js';
@@ -56,7 +56,9 @@ test("a server's file tells a direct write from a replayed one, and dates the re
   await client.whenSynced({ timeout: 30_000 });
 
   const [, dir] = await server.call('CONFIG', 'GET', 'dir');
-  const [direct, replayed] = listAppendOnlyFiles(server.port, join(dir, 'appendonlydir'))[0].steps();
+  const over = new AbortController();
+  onTestFinished(() => over.abort());
+  const [direct, replayed] = listAppendOnlyFiles(server.port, keepAppendOnlyFiles(dir, over.signal))[0].steps();
   expect(direct).toEqual({ tokens: ['0:1'], mark: expect.stringMatching(/^__rcf:/) });
   expect(replayed).toMatchObject({ tokens: ['0:2'], mark: direct.mark });
   expect(replayed.replayedAt).toBeGreaterThanOrEqual(before);

@@ -33,12 +33,17 @@ export interface Runner {
 
 const LOG_TAIL = 4000;
 
+export async function majorOf({ path, env }: RedisBinary): Promise<number> {
+  const { stdout } = await promisify(execFile)(path, ['--version'], { env });
+  return Number(/v=(\d+)/.exec(stdout)?.[1]);
+}
+
 /** Runs servers as children of this process. */
 export async function nativeRunner(binary: RedisBinary): Promise<Runner> {
-  const { stdout } = await promisify(execFile)(binary.path, ['--version'], { env: binary.env });
+  const major = await majorOf(binary);
   const root = temporaryFolder('servers');
   return {
-    major: Number(/v=(\d+)/.exec(stdout)?.[1]),
+    major,
     async start(port, config, flags) {
       const folder = join(root, String(port));
       await mkdir(folder, { recursive: true });
