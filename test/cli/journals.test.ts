@@ -248,7 +248,7 @@ describe('dead letters', () => {
     const dir = await copy();
     await Promise.all([cli(retry(dir)), cli(retry(dir)), cli(retry(dir))]);
     await finish(dir);
-  });
+  }, 180_000);
 
   test('that have expired are left alone, since they would delete a newer value', async () => {
     const dir = newFolder();

@@ -3,6 +3,7 @@ import { waitFor } from '../../scripts/cluster/index.js';
 import { slot } from '../../src/index.js';
 import { A, killMaster, newCluster, readyCluster, record, untilState, useCluster } from '../support/clients.js';
 import { callsOf, clusterBehindProxies } from '../support/networks.js';
+import { hasFeature } from '../support/server.js';
 
 // Replicas are promoted by hand, so that each test decides how long the outage lasts.
 const context = useCluster({ failover: false });
@@ -134,7 +135,10 @@ describe('a client that is cut off from a master', () => {
     await client.incr(`${A}n`);
 
     // The others drop the PONG that announces the takeover, and so learn of it only from the next routine PING.
-    const others = context.cluster.nodes.filter((node) => node !== replica);
+    // Redis 6 has no such filter, and there the news races the replay.
+    const others = (await hasFeature(master, 'redis70'))
+      ? context.cluster.nodes.filter((node) => node !== replica)
+      : [];
     const filter = (type) => Promise.all(others.map((node) => node.call('DEBUG', 'DROP-CLUSTER-PACKET-FILTER', type)));
     await filter(1);
     await replica.call('CLUSTER', 'FAILOVER', 'TAKEOVER');

@@ -14,7 +14,9 @@ import {
   untilState,
   useCluster,
 } from '../support/clients.js';
+import { callsOf } from '../support/networks.js';
 import { markKeys } from '../support/own-keys.js';
+import { hasFeature } from '../support/server.js';
 
 describe('masters without replicas', () => {
   const context = useCluster({ replicas: 0, nodeTimeout: 15_000 });
@@ -117,7 +119,8 @@ describe('masters without replicas', () => {
     await client.set(`${A}b`, 'new');
     await master.thaw();
     await client.whenSynced();
-    await waitFor(async () => (await master.call('INFO', 'commandstats')).includes('cmdstat_client|kill'));
+    // Redis 6 does not count subcommands.
+    if (await hasFeature(master, 'redis70')) await waitFor(() => callsOf(master, 'client\\|kill'));
     expect(await master.call('GET', `${A}b`)).toBe('new');
   });
 

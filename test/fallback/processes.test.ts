@@ -113,7 +113,7 @@ describe('an app on a cluster', () => {
     expect((await check.smembers('{user}:tags')).sort()).toEqual(['a', 'b']);
     expect(await check.zscore('{user}:scores', 'a')).toBe('1.5');
     expect(await check.getBuffer(Buffer.from('binary:\x00\xff', 'latin1'))).toEqual(Buffer.from('001b9bff0d0a', 'hex'));
-    expect(Math.abs((await check.pexpiretime('future')) - 4102444801000)).toBeLessThan(900);
+    expect(Math.abs((await check.pttl('future')) + Date.now() - 4102444801000)).toBeLessThan(900);
     for (const key of ['past', 'dropped', 'rejected', 'refused']) expect(await check.exists(key)).toBe(0);
     expect(client.stats().counters).toMatchObject({ replayed: 9, discarded: 0 });
   });

@@ -3,6 +3,7 @@ import { waitFor } from '../../scripts/cluster/index.js';
 import { slot } from '../../src/index.js';
 import { A, B, C, record, untilState, useCluster } from '../support/clients.js';
 import { callsOf, configure, patientCluster, proxied, WITH_REPLICAS } from '../support/healthy.js';
+import { hasCommand, hasFeature } from '../support/server.js';
 
 const context = useCluster(WITH_REPLICAS);
 
@@ -77,16 +78,20 @@ describe('replica reads', () => {
       return () => proxy.restore();
     },
     LOADING: async ({ replica, master }) => {
-      // Redis answers LOADING each time it has read this many bytes, and the delay draws the load out.
+      // Redis answers LOADING each time it has read so many bytes, 2 MB for Redis 6. The delay draws the load out.
+      const tunable = await hasFeature(replica, 'redis70');
       await master.call(
         'EVAL',
         'for i = 1, 2000 do redis.call("set", KEYS[1] .. i, ARGV[1]) end',
         1,
         A,
-        'v'.repeat(19),
+        'v'.repeat(tunable ? 19 : 20_000),
       );
       await waitFor(async () => (await replica.call('DBSIZE')) > 2000);
-      await configure([replica], 'loading-process-events-interval-bytes', 1024);
+      await configure(
+        [replica],
+        ...(tunable ? ['loading-process-events-interval-bytes', 1024] : ['rdbcompression', 'no']),
+      );
       await replica.call('CONFIG', 'SET', 'key-load-delay', 2000);
       const loader = context.cluster.connect();
       await loader.ping();
@@ -101,9 +106,10 @@ describe('replica reads', () => {
     },
     MASTERDOWN: async ({ replica }) => {
       await configure([replica], 'replica-serve-stale-data', 'no');
-      await replica.call('CONFIG', 'SET', 'masteruser', 'nobody', 'masterauth', 'wrong');
+      await replica.call('CONFIG', 'SET', 'masteruser', 'nobody');
+      await replica.call('CONFIG', 'SET', 'masterauth', 'wrong');
       await replica.call('CLIENT', 'KILL', 'TYPE', 'master');
-      return () => replica.call('CONFIG', 'SET', 'masteruser', '', 'masterauth', '');
+      return () => Promise.all(['masteruser', 'masterauth'].map((name) => replica.call('CONFIG', 'SET', name, '')));
     },
   };
 
@@ -153,7 +159,8 @@ describe('a failover', () => {
     const expected = await runScripts();
     const messages = [];
     client.on('smessage', (_, message) => messages.push(message));
-    await client.ssubscribe(A);
+    const sharded = await hasCommand(master, 'ssubscribe');
+    if (sharded) await client.ssubscribe(A);
     const keys = Array.from({ length: 100 }, (_, index) => `${A}${index}`);
     await client.mset(keys.flatMap((key) => [key, 1]));
     let [cursor, found] = await client.scan(0, 'COUNT', 10);
@@ -167,11 +174,13 @@ describe('a failover', () => {
       [cursor, found] = [next, [...found, ...page]];
     }
     expect(new Set(found)).toEqual(new Set([A, ...keys]));
-    const listeners = async (node) => (await node.call('PUBSUB', 'SHARDNUMSUB', A))[1];
-    await waitFor(async () => (await listeners(replica)) === 1 && (await listeners(master)) === 0);
-    await client.spublish(A, 'hello');
-    await waitFor(() => messages.length > 0);
-    expect(messages).toEqual(['hello']);
+    if (sharded) {
+      const listeners = async (node) => (await node.call('PUBSUB', 'SHARDNUMSUB', A))[1];
+      await waitFor(async () => (await listeners(replica)) === 1 && (await listeners(master)) === 0);
+      await client.spublish(A, 'hello');
+      await waitFor(() => messages.length > 0);
+      expect(messages).toEqual(['hello']);
+    }
     await waitFor(async () => {
       await client.refresh();
       return client.nodes('slave').some(({ options }) => options.port === master.port);
@@ -189,13 +198,14 @@ describe('a failover', () => {
     const counts = await Promise.all(masters.map((node) => node.call('PUBSUB', 'NUMPAT')));
     const index = counts.indexOf(1);
     const channel = [A, B, C][index];
-    await client.ssubscribe(channel);
+    const sharded = await hasCommand(masters[0], 'ssubscribe');
+    if (sharded) await client.ssubscribe(channel);
     const [replica] = await cluster.replicasOf(masters[index]);
     await masters[index].kill();
     await cluster.failover(replica, 'takeover');
     await waitFor(async () => {
-      await Promise.all([replica.call('PUBLISH', 'news', 1), replica.call('SPUBLISH', channel, 1)]);
-      return heard.size === 3;
+      await Promise.all([replica.call('PUBLISH', 'news', 1), sharded && replica.call('SPUBLISH', channel, 1)]);
+      return heard.size === (sharded ? 3 : 2);
     });
   });
 });
