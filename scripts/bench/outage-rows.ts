@@ -34,7 +34,7 @@ const degradedSet: Row = {
   async measure(run) {
     const broken = await run.extraCluster();
     const clients: [ClientName, ClientProcess][] = [];
-    for (const name of this.clients.filter((name) => run.includes(name))) {
+    for (const name of run.chosen(this.clients)) {
       clients.push([name, await run.open(name, name === 'ioredis' ? {} : { cluster: broken, options: ROOMY })]);
     }
     const master = await run.victim(broken);
@@ -51,6 +51,7 @@ const degradedSet: Row = {
     against(samples, 'ours', 'ioredis', 1),
     against(samples, 'ours-write', 'ours'),
     against(samples, 'ours-batch', 'ours'),
+    against(samples, 'ours', 'baseline'),
   ],
 };
 
