@@ -16,6 +16,7 @@ const BYTES_PER_SHRUNK = 4096;
 
 /** Entries of this size leave before all others, for as long as they take up over half of the limit. */
 const LARGE_BYTES = 128 * 1024;
+const MANY_ENTRIES = 4096;
 
 /**
  * Entries within a limit in bytes; the least recently used leave first. An entry belongs to one Memory at most.
@@ -89,6 +90,15 @@ export class Memory {
     }
     this.#place(entry, size);
     this.#evict();
+  }
+
+  /**
+   * As `put`, for an entry that was put a moment ago. Among many entries, and far from any eviction, it keeps its
+   * place: moving it would touch two more entries that are in no cache, and change its age by that moment only.
+   */
+  putAgain(entry: Entry): void {
+    const roomy = this.#entries.size > MANY_ENTRIES && this.#bytes < this.maxBytes / 2;
+    if (!roomy || entry.size !== entry.charged) this.put(entry);
   }
 
   #place(entry: Entry, size: number): void {

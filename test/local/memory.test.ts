@@ -11,6 +11,21 @@ function entryOf(key, length, deadline = Infinity) {
 }
 
 describe('Memory', () => {
+  it('lets an entry that is put again keep its place only while no eviction is near', () => {
+    const memory = new Memory(10_000 * entryOf('10000', 10).size);
+    const fill = (from, to) => {
+      for (let index = from; index < to; index++) memory.put(entryOf(`${10_000 + index}`, 10));
+    };
+    fill(0, 4500);
+    memory.putAgain(memory.peek('10000'));
+    memory.putAgain(entryOf('fresh', 10));
+    expect(memory.count).toBe(4501);
+    fill(4500, 9000);
+    memory.putAgain(memory.peek('10001'));
+    fill(9000, 10_002);
+    expect(['10000', '10001', '10002'].map((key) => memory.peek(key) !== undefined)).toEqual([false, true, false]);
+  });
+
   it('holds what a plain list in order of use would hold', () => {
     const action = fc.constantFrom('put', 'put', 'resize', 'get', 'peek', 'forget', 'sweep', 'clear');
     const steps = fc.array(fc.tuple(action, fc.constantFrom(...'abcdef'), fc.nat(2200)), {

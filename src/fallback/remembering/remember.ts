@@ -17,6 +17,8 @@ import { FieldTtls } from './field-ttls.js';
 const TTL_REFRESH = 8000;
 /** A replica lags, so its answer does not replace what we learned this recently. */
 const REPLICA_LAG = 1000;
+/** Uses of a key within one such span count as one. */
+const MOMENT = 1024;
 const WIPES = new Set(['flushall', 'flushdb', 'swapdb']);
 const TTL_READS = new Set(['ttl', 'pttl', 'expiretime', 'pexpiretime'].flatMap((name) => [name, `h${name}`]));
 /** Commands whose arguments are all keys, or keys and values. */
@@ -118,6 +120,7 @@ export class Remember {
     const entry = held instanceof Entry && memory.holds(held) ? held : (memory.peek(key) ?? new Entry(key));
     if (peer.role === 'replica' && entry.known && sentAt - entry.learnedAt < REPLICA_LAG) return;
 
+    const justUsed = Math.floor(entry.learnedAt / MOMENT) === Math.floor(sentAt / MOMENT);
     // Redis reports changes only to keys that were read on the link, and only once.
     const tracked = !command.write && link.tracking;
     if ((tracked && entry.trackingLink !== link.id) || sentAt - entry.learnedAt > this.#settings.maxAge) entry.reset();
@@ -127,7 +130,8 @@ export class Remember {
     command.learn?.(entry, args, reply, sentAt, this.#wallOffset);
     if (request?.withTtl) applyTtl(entry, link.ttl, sentAt);
     else if (entry.known && Number.isNaN(entry.deadline)) this.#lackingTtl.push(entry);
-    memory.put(entry);
+    if (justUsed) memory.putAgain(entry);
+    else memory.put(entry);
     if (request) this.fieldTtls.afterLearning(request, link);
     this.#recently = sentAt;
   }
