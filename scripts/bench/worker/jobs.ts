@@ -75,7 +75,8 @@ export const jobs = {
       opened = await CLIENTS.ours({ ...setup, eager: true });
       await opened.get(HEALTHY_KEY);
       firstAnswer = performance.now() - start;
-      while (ours().stats().pending.writes < pending && performance.now() - start < SYNC_TIMEOUT) await sleep(20);
+      // A slot with pending writes answers once the journal has been read.
+      await opened.get(`{${OUTAGE_KEY}}:unwritten`);
     });
     const { writes } = ours().stats().pending;
     check(writes === pending, `${writes} of ${pending} writes are pending after reopening.`);
