@@ -1,5 +1,5 @@
 import type { Bytes } from './commands/bytes.js';
-import { host } from './timers.js';
+import { host } from './time/timers.js';
 
 export type ErrorCode =
   | 'SLOT_UNAVAILABLE'

@@ -6,6 +6,7 @@ const SOURCE = join(__dirname, '../src');
 
 // A folder may import itself and any folder of a lower rank. Files at the top, such as errors.ts, serve all.
 const RANKS = {
+  time: -1,
   commands: 0,
   connection: 1,
   local: 1,

@@ -1,10 +1,10 @@
 import { type SessionData, Store } from 'express-session';
 import { type Entrance, HANDLE } from '../client/calls/commands.js';
 import { checkGroup, FALLBACK_RULES, type Rule, wholeNumber } from '../client/options/checks.js';
-import { wallClock } from '../clock.js';
 import { toBytes } from '../commands/bytes.js';
 import { FallbackError, quote } from '../errors.js';
-import { nextTick } from '../timers.js';
+import { wallClock } from '../time/clock.js';
+import { nextTick } from '../time/timers.js';
 import { type Client, checkClient, clearUnder, entriesUnder, keysUnder, store } from './key-space.js';
 
 export interface SessionStoreOptions {

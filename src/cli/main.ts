@@ -3,7 +3,6 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Command, CommanderError } from 'commander';
 import { toError } from '../errors.js';
-import { hideSecrets } from './addresses.js';
 import { addCheckCommand } from './check/command.js';
 import { addDiscardCommand } from './discard.js';
 import { addDoctorCommand } from './doctor/command.js';
@@ -14,6 +13,7 @@ import { addInspectCommand } from './inspect.js';
 import { printJson, warn } from './output.js';
 import { addReplayCommand } from './replay/command.js';
 import { addStatusCommand } from './status.js';
+import { hideSecrets } from './target/addresses.js';
 
 const EXIT_CODES = `
 Exit codes:

@@ -1,4 +1,4 @@
-import { now } from '../clock.js';
+import { now } from '../time/clock.js';
 import { printable } from './output.js';
 
 const BAR_WIDTH = 30;

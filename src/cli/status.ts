@@ -1,8 +1,8 @@
 import type { Command } from 'commander';
-import { wallClock } from '../clock.js';
 import type { SlotRange } from '../commands/slot.js';
 import type { Damage } from '../journal/damage.js';
 import type { DeadLetter, JournalSummary } from '../journal/survey.js';
+import { wallClock } from '../time/clock.js';
 import { EXIT } from './exit.js';
 import {
   addFolderOptions,

@@ -12,7 +12,7 @@ import type { DispatcherSettings } from '../fallback/settings.js';
 import { Subscriptions } from '../routing/pubsub/subscriptions.js';
 import type { Node } from '../routing/topology/node.js';
 import { unavailableError } from '../routing/topology/unavailable.js';
-import { nextTick } from '../timers.js';
+import { nextTick } from '../time/timers.js';
 import { Scripts } from './calls/scripts.js';
 import { ReplyShaper } from './calls/shaper.js';
 import { NodeConnections } from './node-connections.js';

@@ -3,7 +3,7 @@ import { ignore } from '../commands/request.js';
 import { HASH_SLOTS } from '../commands/slot.js';
 import { specOf } from '../commands/table.js';
 import { FallbackError, quote, toError } from '../errors.js';
-import { clearTimeout, setTimeout } from '../timers.js';
+import { clearTimeout, setTimeout } from '../time/timers.js';
 import {
   callBack,
   type Definition,

@@ -4,7 +4,7 @@ import { isReplyError } from '../commands/reply.js';
 import { destroyConnection, isWaiting } from '../connection/dialing/ioredis-internals.js';
 import type { Node } from '../routing/topology/node.js';
 import type { Topology } from '../routing/topology/topology.js';
-import { clearInterval, queueMicrotask, setImmediate, setInterval } from '../timers.js';
+import { clearInterval, queueMicrotask, setImmediate, setInterval } from '../time/timers.js';
 
 type Notify = (event: string, ...args: unknown[]) => void;
 

@@ -1,4 +1,4 @@
-import { nextTick, setImmediate } from '../timers.js';
+import { nextTick, setImmediate } from '../time/timers.js';
 
 type Name = 'connecting' | 'connect' | 'ready' | 'reconnecting' | 'close' | 'end';
 

@@ -1,6 +1,6 @@
 import { FallbackError, isError } from '../errors.js';
 import type { Bytes } from './bytes.js';
-import { refuse } from './refusals.js';
+import { refuse } from './paced-rejections.js';
 import { isReplyError, type Reply } from './reply.js';
 import type { Script } from './script.js';
 import type { Server } from './server.js';
@@ -153,7 +153,7 @@ export class Request {
   }
 
   /** Gives a request that was built earlier, as in a pipeline, its place among the calls made now. */
-  stamp(): void {
+  takeTurn(): void {
     this.order = nextOrder++;
   }
 

@@ -5,7 +5,7 @@ import { isConfigurationFault, isSilence, networkError } from '../commands/failu
 import { isReplyError, type Reply } from '../commands/reply.js';
 import { closedError, ignore } from '../commands/request.js';
 import { FallbackError, toError } from '../errors.js';
-import { clearTimeout, setTimeout } from '../timers.js';
+import { clearTimeout, setTimeout } from '../time/timers.js';
 import type { Dialer } from './dialing/dialer.js';
 import { takeSocket } from './dialing/ioredis-internals.js';
 import type { Fences } from './fences.js';

@@ -1,5 +1,4 @@
 import type { Socket } from 'node:net';
-import { now } from '../clock.js';
 import type { Bytes } from '../commands/bytes.js';
 import { isOutOfConnections, networkError } from '../commands/failure.js';
 import { ownCopy, type Reply, replyError } from '../commands/reply.js';
@@ -8,12 +7,13 @@ import type { Script } from '../commands/script.js';
 import type { Server } from '../commands/server.js';
 import { FallbackError, isError, toError } from '../errors.js';
 import { Queue } from '../queue.js';
-import { setImmediate } from '../timers.js';
+import { now } from '../time/clock.js';
+import { setImmediate } from '../time/timers.js';
 import { readFrom } from './dialing/direct-connector.js';
 import { addFrame, countReplies, decodeFrame } from './resp/frame.js';
 import { Output } from './resp/output.js';
 import { type ReplyFormat, ReplyParser, type ReplySink } from './resp/reply-parser.js';
-import { Silence } from './silence.js';
+import { Silence } from './silence/meter.js';
 
 /** Writing before the tick ends lets Redis work on one batch while we build the next. */
 const BATCH_COMMANDS = 64;

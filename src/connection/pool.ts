@@ -1,7 +1,7 @@
 import { isOutOfConnections } from '../commands/failure.js';
 import { closedError } from '../commands/request.js';
 import { FallbackError } from '../errors.js';
-import { clearTimeout, setTimeout } from '../timers.js';
+import { clearTimeout, setTimeout } from '../time/timers.js';
 import type { Link } from './link.js';
 import type { ConnectionSettings } from './settings.js';
 

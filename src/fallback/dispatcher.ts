@@ -1,21 +1,22 @@
-import { now } from '../clock.js';
 import type { Reply } from '../commands/reply.js';
 import { closedError, type Request, type Source } from '../commands/request.js';
 import { dropSpares } from '../commands/spare-buffers.js';
 import { FallbackError } from '../errors.js';
 import { Memory } from '../local/memory.js';
-import { forEachSliced } from '../pacer.js';
-import { Deadlines } from '../routing/deadlines.js';
-import { Router, type Tiers } from '../routing/router.js';
+import { CommandTimeouts } from '../routing/command-timeouts.js';
+import { Router } from '../routing/router.js';
+import type { Tiers } from '../routing/tiers.js';
 import type { Node } from '../routing/topology/node.js';
 import { Topology } from '../routing/topology/topology.js';
-import { atMost, within } from '../stopwatch.js';
-import { clearInterval, setImmediate, setInterval, sleep } from '../timers.js';
+import { now } from '../time/clock.js';
+import { forEachSliced } from '../time/pacer.js';
+import { atMost, within } from '../time/stopwatch.js';
+import { clearInterval, setImmediate, setInterval, sleep } from '../time/timers.js';
 import type { Emit, SlotState } from './events.js';
 import { killScript, killsScript } from './kill-script.js';
-import { LastServer } from './last-server.js';
+import { KnownVersion } from './known-version.js';
 import { OutageCoordinator } from './outage-coordinator.js';
-import { Remember } from './remembering/remember.js';
+import { Remembering } from './remembering/remember.js';
 import { Tracker } from './remembering/tracker.js';
 import { ScriptKeys } from './scripts/script-keys.js';
 import type { DispatcherSettings } from './settings.js';
@@ -39,7 +40,7 @@ export class Dispatcher implements Tiers {
   readonly memory: Memory;
   readonly fallback: OutageCoordinator | undefined;
   readonly tracker: Tracker | undefined;
-  readonly deadlines = new Deadlines();
+  readonly commandTimeouts = new CommandTimeouts();
   readonly diverted: Uint8Array;
   /** Resolves when requests can be served. It never rejects; see `fault`. */
   readonly started: Promise<void>;
@@ -48,9 +49,9 @@ export class Dispatcher implements Tiers {
   /** Writes to every master, such as FLUSHALL, that are not answered yet. */
   broadcasts = 0;
 
-  readonly #remember: Remember | undefined;
+  readonly #remember: Remembering | undefined;
   readonly #scriptKeys: ScriptKeys | undefined;
-  readonly #lastServer: LastServer | undefined;
+  readonly #lastServer: KnownVersion | undefined;
   readonly #serveReads: boolean;
   readonly #emit: Emit;
   readonly #reported = new Map<string, number>();
@@ -73,7 +74,7 @@ export class Dispatcher implements Tiers {
     this.diverted = new Uint8Array(topology.slotCount);
     this.router = new Router(topology, this, settings.pickReader);
     this.#serveReads = settings.memory.serveReads;
-    this.#remember = settings.memory.remember ? new Remember(memory, settings.memory, topology.report) : undefined;
+    this.#remember = settings.memory.remember ? new Remembering(memory, settings.memory, topology.report) : undefined;
     const onProgress = (): void => {
       this.#recovered = true;
       this.tracker?.review();
@@ -83,7 +84,7 @@ export class Dispatcher implements Tiers {
     this.fallback = settings.fallback && new OutageCoordinator(settings.fallback, settings.memory, parts);
     this.tracker = this.#remember && new Tracker(settings.memory, parts);
     this.#scriptKeys = this.#remember && new ScriptKeys(parts);
-    this.#lastServer = settings.fallback && new LastServer(settings.fallback, topology);
+    this.#lastServer = settings.fallback && new KnownVersion(settings.fallback, topology);
     this.started = this.#start(after);
   }
 
@@ -167,7 +168,7 @@ export class Dispatcher implements Tiers {
     if (this.tracker?.active) this.tracker.afterSend(request, node);
   }
 
-  onLanded(request: Request): void {
+  onAnswered(request: Request): void {
     this.fallback?.receipts?.release(request);
   }
 
@@ -181,6 +182,19 @@ export class Dispatcher implements Tiers {
 
   canTakeOver(request: Request): boolean {
     return this.fallback?.canTakeOver(request) ?? false;
+  }
+
+  holdsKeyless({ scope }: Request): boolean {
+    return this.diverted[0] !== 0 && scope.fallback && !this.topology.faultOf(0);
+  }
+
+  adviceOn(trouble: 'unreachable' | 'in doubt', { scope }: Request): string {
+    if (trouble === 'in doubt') {
+      return 'With fallback.inDoubt set to "dedupe", writes that the local tier supports carry on exactly once.';
+    }
+    return scope.fallback
+      ? 'Set fallback.onClusterDown to "degrade" to serve it locally.'
+      : 'The fallback option is false, so it is not served locally.';
   }
 
   onDoubt(request: Request): void {
@@ -269,7 +283,7 @@ export class Dispatcher implements Tiers {
     fallback?.detach();
     router.close();
     topology.close();
-    this.deadlines.close();
+    this.commandTimeouts.close();
     this.#onProgress();
     await this.started;
     const closing = Promise.all([fallback?.closeJournal(), this.#lastServer?.saved]);

@@ -26,8 +26,8 @@ export async function killScript({ spec, args, title }: Request, topology: Topol
   try {
     return await Promise.any(asked);
   } catch {
-    const verdicts = replies.filter((reply) => isReplyError(reply));
-    const verdict = verdicts.find(({ message }) => !message.startsWith('NOTBUSY')) ?? verdicts[0];
+    const conflicts = replies.filter((reply) => isReplyError(reply));
+    const verdict = conflicts.find(({ message }) => !message.startsWith('NOTBUSY')) ?? conflicts[0];
     const cause = (replies[0] ?? topology.outageOf(0)) as Error;
     return verdict ?? topology.faultOf(0) ?? unavailableError(topology, 0, cause, `${title} KILL reached no master.`);
   }

@@ -1,4 +1,3 @@
-import { now } from '../clock.js';
 import type { Bytes } from '../commands/bytes.js';
 import type { Request } from '../commands/request.js';
 import { toError } from '../errors.js';
@@ -7,17 +6,18 @@ import type { Memory } from '../local/memory.js';
 import type { Router } from '../routing/router.js';
 import type { Node } from '../routing/topology/node.js';
 import type { Topology } from '../routing/topology/topology.js';
+import { now } from '../time/clock.js';
 import { Backlog } from './backlog/backlog.js';
 import type { Emit } from './events.js';
 import { canDedupe } from './local-support.js';
 import { refill } from './remembering/refill.js';
+import { Conflicts } from './replay/conflicts.js';
 import { DirectStamps } from './replay/direct-stamps.js';
 import { SpentMarks } from './replay/marks.js';
 import { Receipts, receiptOf } from './replay/receipts.js';
 import { RedisClock } from './replay/redis-clock.js';
 import { Resync } from './replay/resync.js';
 import { RightsCheck } from './replay/rights-check.js';
-import { Verdicts } from './replay/verdicts.js';
 import { Bases } from './serving/bases.js';
 import { LocalTier } from './serving/local-tier.js';
 import type { FallbackSettings, MemorySettings } from './settings.js';
@@ -43,7 +43,7 @@ export class OutageCoordinator implements SlotListener {
   readonly states: SlotStates;
   readonly localTier: LocalTier;
   readonly resync: Resync;
-  readonly verdicts: Verdicts;
+  readonly conflicts: Conflicts;
   readonly spentMarks: SpentMarks;
   /** Only with `inDoubt: 'dedupe'`. */
   readonly receipts: Receipts | undefined;
@@ -66,7 +66,7 @@ export class OutageCoordinator implements SlotListener {
     this.receipts = settings.inDoubt === 'dedupe' ? new Receipts() : undefined;
     this.backlog = backlog;
     this.states = states;
-    this.verdicts = new Verdicts(settings.conflict, backlog, emit);
+    this.conflicts = new Conflicts(settings.conflict, backlog, emit);
     this.spentMarks = new SpentMarks(topology, router, backlog);
     this.directStamps = new DirectStamps(topology, backlog, this.#clock);
     this.#rights = new RightsCheck(topology);
@@ -83,7 +83,7 @@ export class OutageCoordinator implements SlotListener {
     this.resync = new Resync({
       ...shared,
       localTier: this.localTier,
-      verdicts: this.verdicts,
+      conflicts: this.conflicts,
       spentMarks: this.spentMarks,
       clock: this.#clock,
       rights: this.#rights,
@@ -158,7 +158,7 @@ export class OutageCoordinator implements SlotListener {
   canTakeOver(request: Request): boolean {
     if (receiptOf(request)) return true;
     // Sent again plainly, it would overwrite a newer value that the conflict policy may want to keep.
-    if (!request.inDoubt || this.verdicts.policy === 'local' || !this.backlog.journal) return false;
+    if (!request.inDoubt || this.conflicts.policy === 'local' || !this.backlog.journal) return false;
     const replaces = request.commands.some(({ spec }) => REPLACES_STRING.has(spec.name));
     return replaces && request.repeatable && canDedupe(request);
   }

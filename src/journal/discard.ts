@@ -7,8 +7,8 @@ import { FORMAT } from './format/line.js';
 import type { JournalRecord } from './format/record.js';
 import { scanSegments } from './format/scan.js';
 import { Claims } from './ownership/claims.js';
-import { Home } from './ownership/home.js';
 import { isOwnerAlive } from './ownership/listener.js';
+import { OwnFolder } from './ownership/own-folder.js';
 import { Origin } from './store/origin.js';
 
 export interface Discarding {
@@ -49,15 +49,15 @@ export async function discardPending(path: string, discarding: Discarding): Prom
 
   const id = randomId();
   const header = { ...found, owner: ownerHere() };
-  const home = new Home(parent, id, header);
+  const ownFolder = new OwnFolder(parent, id, header);
   const surroundings = { parent, report: (error: Error) => discarding.onProblem?.(error) };
-  const claims = new Claims(new Origin(id, home.path, header, surroundings), surroundings);
+  const claims = new Claims(new Origin(id, ownFolder.path, header, surroundings), surroundings);
   let count = 0;
   try {
-    await home.establish();
+    await ownFolder.establish();
     await claims.claim({ path: folder, family });
     if (!claims.hasUnread) {
-      await home.remove();
+      await ownFolder.remove();
       throw owned;
     }
     await claims.open(async (origins) => {
@@ -67,7 +67,7 @@ export async function discardPending(path: string, discarding: Discarding): Prom
   } catch (cause) {
     throw ioError('discard pending writes', parent, cause);
   } finally {
-    await home.leave();
+    await ownFolder.leave();
   }
-  return { count, path: home.path };
+  return { count, path: ownFolder.path };
 }

@@ -1,14 +1,14 @@
 import { resolve } from 'node:path';
 import type { Bytes } from '../commands/bytes.js';
 import { toError } from '../errors.js';
-import { setTimeout } from '../timers.js';
+import { setTimeout } from '../time/timers.js';
 import { closedError, ioError, isMissing } from './disk.js';
 import { type Letter, writeLetters } from './format/dead-letters.js';
 import { nameFolder, ownerHere, randomId } from './format/layout.js';
 import type { Connection, Draft, JournalRecord } from './format/record.js';
 import { Adoption, type AdoptionListener } from './ownership/adoption.js';
 import type { AdoptionTerms } from './ownership/dead-journals.js';
-import { Home } from './ownership/home.js';
+import { OwnFolder } from './ownership/own-folder.js';
 import { finishAll, Serial } from './scheduling.js';
 import { type BatchLimits, readBatches } from './store/batches.js';
 import { type KeyHistory, withHistory } from './store/key-history.js';
@@ -43,7 +43,7 @@ export class Journal {
   readonly #options: JournalOptions;
   readonly #parent: string;
   readonly #segmentBytes: number;
-  readonly #home: Home;
+  readonly #ownFolder: OwnFolder;
   readonly #own: Origin;
   readonly #pending: Pending;
   readonly #origins: Origin[];
@@ -69,11 +69,11 @@ export class Journal {
     this.#options = options;
     this.#parent = surroundings.parent;
     this.#segmentBytes = segmentBytes;
-    this.#home = new Home(this.#parent, this.id, header);
-    this.#own = new Origin(this.id, this.#home.path, header, surroundings);
+    this.#ownFolder = new OwnFolder(this.#parent, this.id, header);
+    this.#own = new Origin(this.id, this.#ownFolder.path, header, surroundings);
     this.#pending = new Pending(this.#own);
     this.#origins = this.#pending.origins;
-    this.#disk = new DiskHealth(this.#home.path, () => options.onFault?.());
+    this.#disk = new DiskHealth(this.#ownFolder.path, () => options.onFault?.());
     const onOutcome = (error?: Error) => this.#disk.note(error);
     const repair = this.#repair;
     this.#writer = new Writer(this.#own, {
@@ -90,7 +90,7 @@ export class Journal {
     this.#adoption = new Adoption({ ...surroundings, ...parts, isStopped });
     this.#upkeep = new Upkeep({
       ...surroundings,
-      home: this.#home,
+      ownFolder: this.#ownFolder,
       origins: this.#origins,
       segmentBytes,
       isExpired: (record, index) => options.isExpired(record, index),
@@ -106,7 +106,7 @@ export class Journal {
     const journal = new Journal(options);
     const dir = resolve(options.dir);
     try {
-      await journal.#home.establish();
+      await journal.#ownFolder.establish();
       await journal.#adoption.atStart();
       if (!journal.whenRead()) await journal.#upkeep.removeEmptyAdoptees();
     } catch (cause) {
@@ -191,7 +191,7 @@ export class Journal {
   /** Lends the key's records as of this call, whatever is dropped or compacted before `use` has finished. */
   async withHistory<Result>(key: Bytes, use: (history: KeyHistory) => Promise<Result>): Promise<Result> {
     if (this.#closing) throw closedError();
-    return withHistory(this.#origins, key, use, (cause) => ioError('read the journal', this.#home.path, cause));
+    return withHistory(this.#origins, key, use, (cause) => ioError('read the journal', this.#ownFolder.path, cause));
   }
 
   /** For each slot in turn, its oldest acknowledged records of one origin. The limits never exclude the first one. */
@@ -279,7 +279,7 @@ export class Journal {
     if (isEmpty) failure = undefined;
     else await this.#repair().catch(note);
     await this.#maintenance.run(() => this.#release(isEmpty)).catch(note);
-    if (failure) throw ioError('close the journal', this.#home.path, failure);
+    if (failure) throw ioError('close the journal', this.#ownFolder.path, failure);
   }
 
   #isEmpty(): boolean {
@@ -289,9 +289,9 @@ export class Journal {
   async #release(remove: boolean): Promise<void> {
     await Promise.all(this.#origins.map((origin) => origin.release()));
     try {
-      if (remove) await this.#home.remove();
+      if (remove) await this.#ownFolder.remove();
     } finally {
-      await this.#home.leave();
+      await this.#ownFolder.leave();
     }
   }
 
@@ -346,13 +346,13 @@ export class Journal {
     try {
       return await task();
     } catch (cause) {
-      throw ioError(action, this.#home.path, cause);
+      throw ioError(action, this.#ownFolder.path, cause);
     }
   }
 
   /** Once for each spell of failures, which ends with a sweep that succeeds. */
   #reportBackground(action: string, cause: unknown): void {
-    if (!this.#backgroundFailing) this.#report(ioError(action, this.#home.path, cause));
+    if (!this.#backgroundFailing) this.#report(ioError(action, this.#ownFolder.path, cause));
     this.#backgroundFailing = true;
   }
 

@@ -1,7 +1,7 @@
 import type { Bytes } from '../commands/bytes.js';
 import type { Snapshot } from '../commands/operation.js';
-import type { Keyed } from './commands/access.js';
-import { argument } from './commands/arguments.js';
+import type { Keyed } from './commands/shared/access.js';
+import { argument } from './commands/shared/arguments.js';
 import { type Collection, Entry } from './entry.js';
 import { parseScore } from './numbers/scores.js';
 import { HashValue } from './values/hash.js';

@@ -1,12 +1,12 @@
-import { now } from '../clock.js';
 import type { Bytes } from '../commands/bytes.js';
 import { isFinalReply } from '../commands/failure.js';
 import type { Reply } from '../commands/reply.js';
 import type { Request } from '../commands/request.js';
+import { now } from '../time/clock.js';
 import type { Topology } from './topology/topology.js';
 
 /** One entry of COMMAND INFO. Positions count the command's name as 0, and a negative one counts from the end. */
-type Entry = [
+type InfoReply = [
   name: Bytes,
   arity: number,
   flags: Bytes[],
@@ -16,7 +16,7 @@ type Entry = [
   categories?: Reply,
   tips?: Reply,
   keySpecs?: Reply,
-  subcommands?: Entry[],
+  subcommands?: InfoReply[],
 ];
 
 /** `call` takes any name, so the list needs a bound. */
@@ -28,7 +28,7 @@ const ASK_AGAIN_AFTER = 60_000;
 export class CommandInfo {
   readonly #topology: Topology;
   /** A number is the time at which the server had nothing to say. */
-  readonly #known = new Map<string, Entry | number | Promise<void>>();
+  readonly #known = new Map<string, InfoReply | number | Promise<void>>();
 
   constructor(topology: Topology) {
     this.#topology = topology;
@@ -56,7 +56,7 @@ export class CommandInfo {
     const asking = Promise.any(answers).then(
       (reply) => {
         const entry = Array.isArray(reply) ? reply[0] : undefined;
-        this.#known.set(name, Array.isArray(entry) && Array.isArray(entry[2]) ? (entry as Entry) : now());
+        this.#known.set(name, Array.isArray(entry) && Array.isArray(entry[2]) ? (entry as InfoReply) : now());
       },
       // The question itself may be what the server hangs up on.
       () => void this.#known.set(name, now()),

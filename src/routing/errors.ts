@@ -14,12 +14,16 @@ export function overtakenError({ title, slot }: Request, node: string): Fallback
   return new FallbackError('SLOT_UNAVAILABLE', message, { slot, node });
 }
 
-export function outcomeUnknownError({ title, slot }: Request, cause: Error, node: string | undefined): Error {
+export function outcomeUnknownError(
+  { title, slot }: Request,
+  cause: Error,
+  node: string | undefined,
+  advice: string,
+): Error {
   if (cause instanceof FallbackError) return cause;
   const message =
     `${title} was sent${slot < 0 ? '' : ` for slot ${slot}`}, but ${node ?? 'the node'} ` +
-    `${describeOutage(cause)}. It may or may not have run, and is not sent again. ` +
-    'With fallback.inDoubt set to "dedupe", writes that the local tier supports carry on exactly once.';
+    `${describeOutage(cause)}. It may or may not have run, and is not sent again. ${advice}`;
   return new FallbackError('OUTCOME_UNKNOWN', message, { cause, slot: slot < 0 ? undefined : slot, node });
 }
 

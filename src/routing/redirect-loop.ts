@@ -1,9 +1,9 @@
-import { now } from '../clock.js';
 import { type Failure, isClusterDown, isConfigurationFault, type Redirect } from '../commands/failure.js';
 import { isReplyError } from '../commands/reply.js';
 import { closedError, type Request, type Source } from '../commands/request.js';
 import { notStandaloneError } from '../connection/handshake.js';
 import { FallbackError } from '../errors.js';
+import { now } from '../time/clock.js';
 import { outcomeUnknownError, tooManyRedirects } from './errors.js';
 import { type Lanes, retriesOf } from './lanes/lanes.js';
 import type { Tiers } from './tiers.js';
@@ -15,7 +15,7 @@ import { unavailableError } from './topology/unavailable.js';
  * How a request travels. An `ordered` one keeps its place in its slot's lane. A `loose` one (a replica read, a
  * blocking or keyless command) holds up nothing. A `pinned` one was meant for one node, and follows only redirects.
  */
-export type Manner = 'ordered' | 'loose' | 'pinned';
+export type SendMode = 'ordered' | 'loose' | 'pinned';
 
 /** What the loop needs from the router. */
 export interface Resender {
@@ -41,12 +41,12 @@ export class RedirectLoop {
   }
 
   /** Acts on an error reply. Returns false if it is the caller's to see. */
-  onError(request: Request, error: Error, failure: Failure, source: Source, manner: Manner): boolean {
+  onError(request: Request, error: Error, failure: Failure, source: Source, mode: SendMode): boolean {
     const node = this.#topology.find(source.peer.address);
     if (!node || !isReplyError(error)) return false;
     switch (failure.kind) {
       case 'redirect':
-        return this.#redirect(request, error, failure.redirect, node, manner);
+        return this.#redirect(request, error, failure.redirect, node, mode);
       case 'final':
       case 'read-only':
         if (!this.#reconnect(request, error, failure, node)) return false;
@@ -57,13 +57,13 @@ export class RedirectLoop {
         break;
       case 'try-again':
         this.#router.counters.tryAgain++;
-        if (!request.scope.followRedirects || manner === 'pinned') return false;
+        if (!request.scope.followRedirects || mode === 'pinned') return false;
         this.#backOff(request, error);
         return true;
       case 'cut-off':
         node.refused(error, request.key);
         request.sent = true;
-        this.onLost(request, new Error(error.message, { cause: error }), manner);
+        this.onLost(request, new Error(error.message, { cause: error }), mode);
         return true;
       case 'refusing':
         node.refused(error, request.key);
@@ -71,12 +71,12 @@ export class RedirectLoop {
       case 'unassigned':
         if (this.#topology.owners[request.slot] === node) this.#topology.assign(request.slot, undefined);
     }
-    if (manner === 'pinned') return false;
+    if (mode === 'pinned') return false;
     this.#retry(request, error);
     return true;
   }
 
-  #redirect(request: Request, error: Error, redirect: Redirect, from: Node, manner: Manner): boolean {
+  #redirect(request: Request, error: Error, redirect: Redirect, from: Node, mode: SendMode): boolean {
     const topology = this.#topology;
     if (topology.settings.standalone) {
       request.fail(notStandaloneError(from.address));
@@ -88,11 +88,11 @@ export class RedirectLoop {
     if (!asking) topology.assign(redirect.slot, target);
     // The address leads to another server than it did when the link was opened.
     if (!asking && target === from) from.recycle();
-    if (!request.scope.followRedirects || (manner === 'pinned' && request.slot < 0)) return false;
+    if (!request.scope.followRedirects || (mode === 'pinned' && request.slot < 0)) return false;
 
     // Redis knows the keys of commands that we do not, such as those of modules.
     request.slot = redirect.slot;
-    if (manner === 'pinned') {
+    if (mode === 'pinned') {
       request.target = asking ?? 'master';
       if (!target.usable || retriesOf(request).attempts++ > 2) return false;
       this.#router.sendPinned(target, request);
@@ -116,7 +116,7 @@ export class RedirectLoop {
       this.#topology.report('reconnectOnError', thrown as Error);
     }
     // What the listener did about the error comes first, unless other calls wait behind this one.
-    if (verdict === 2 && isLast) request.stamp();
+    if (verdict === 2 && isLast) request.takeTurn();
     // Whoever asks for a refused write to be sent again did not mean to reach a replica.
     if (kind === 'read-only' && verdict === 2) node.expectPrimary();
     if (kind === 'read-only' && node.refused(error)) return true;
@@ -160,17 +160,24 @@ export class RedirectLoop {
   }
 
   /** The connection closed, or could not be opened. */
-  onLost(request: Request, cause: Error, manner: Manner): void {
+  onLost(request: Request, cause: Error, mode: SendMode): void {
     if (request.sent && request.write) {
       request.inDoubt = true;
       this.#tiers.onDoubt(request);
       if (this.#tiers.canTakeOver(request)) request.target = 'local';
       else if (!request.repeatable)
-        request.fail(outcomeUnknownError(request, cause, this.#topology.owners[request.slot]?.address));
+        request.fail(
+          outcomeUnknownError(
+            request,
+            cause,
+            this.#topology.owners[request.slot]?.address,
+            this.#tiers.adviceOn('in doubt', request),
+          ),
+        );
     }
     request.sent = false;
     if (this.#router.closed) request.fail(closedError());
-    else if (manner === 'pinned' || cause instanceof FallbackError || isConfigurationFault(cause)) request.fail(cause);
+    else if (mode === 'pinned' || cause instanceof FallbackError || isConfigurationFault(cause)) request.fail(cause);
     else if (!request.settled) this.#retry(request, cause);
   }
 
@@ -193,10 +200,7 @@ export class RedirectLoop {
       if (request.asking) request.target = 'master';
       this.#lanes.bounce(request, retryDelayOnFailover);
     } else {
-      const advice = request.scope.fallback
-        ? 'Set fallback.onClusterDown to "degrade" to serve it locally.'
-        : 'The fallback option is false, so it is not served locally.';
-      request.fail(unavailableError(topology, slot, cause, advice));
+      request.fail(unavailableError(topology, slot, cause, this.#tiers.adviceOn('unreachable', request)));
     }
     this.#lanes.pump(slot);
   }

@@ -9,14 +9,12 @@ import { CommandInfo } from './command-info.js';
 import { overtakenError, queueFullError } from './errors.js';
 import type { Lane } from './lanes/lane.js';
 import { Lanes, type Sender } from './lanes/lanes.js';
-import { type Manner, RedirectLoop, type Resender } from './redirect-loop.js';
+import { RedirectLoop, type Resender, type SendMode } from './redirect-loop.js';
 import { isServersOwn, mayBeScripts } from './script-errors.js';
 import type { Tiers } from './tiers.js';
 import type { Node } from './topology/node.js';
 import type { Topology } from './topology/topology.js';
 import { unavailableError } from './topology/unavailable.js';
-
-export type { Tiers };
 
 /** Picks the node for a read that need not go to the master. The master comes first in `nodes`. */
 export type ReadPicker = (nodes: Node[], request: Request) => Node | undefined;
@@ -46,7 +44,7 @@ export class Router implements Sender, Resender {
     this.lanes = new Lanes(topology.slotCount, this);
     this.#loop = new RedirectLoop(topology, tiers, this);
     topology.on('owners', (slots) => {
-      for (const slot of slots) this.lanes.fence(slot);
+      for (const slot of slots) this.lanes.holdBack(slot);
     });
   }
 
@@ -111,8 +109,8 @@ export class Router implements Sender, Resender {
     } else if (request.lease?.use === 'blocking') {
       this.#send(node, request, this.#loose);
     } else {
-      this.lanes.takeOff(request);
-      this.lanes.get(slot)?.takeOff(request, !this.#topology.settings.standalone, this.lanes.scriptFlushes);
+      this.lanes.noteSent(request);
+      this.lanes.get(slot)?.noteSent(request, !this.#topology.settings.standalone, this.lanes.scriptFlushes);
       this.#send(node, request, this.#ordered);
     }
   }
@@ -146,8 +144,7 @@ export class Router implements Sender, Resender {
       this.#send(node, request, this.#loose);
       return;
     }
-    if (this.#tiers.diverted[0] !== 0 && request.scope.fallback && !this.#topology.faultOf(0)) {
-      // It waits out a short break with the first slot, or is refused there.
+    if (this.#tiers.holdsKeyless(request)) {
       request.slot = 0;
       this.route(request);
       return;
@@ -157,32 +154,32 @@ export class Router implements Sender, Resender {
     request.fail(this.#topology.faultOf(0) ?? unavailableError(this.#topology, 0, cause, advice));
   }
 
-  #carrier(manner: Manner): Carrier {
+  #carrier(mode: SendMode): Carrier {
     return {
       onReply: (request, reply, ascii, source) => {
         // Envoy answers MGET key by key, also when it has no server for one.
         const error = Array.isArray(reply) && request.spec.name === 'mget' ? reply.find(isOutageReply) : reply;
         if (isError(error)) {
-          this.#onError(request, error, source, manner);
+          this.#onError(request, error, source, mode);
           return;
         }
-        if (manner === 'ordered') this.#land(request);
+        if (mode === 'ordered') this.#noteAnswered(request);
         this.#finish(request, reply, ascii, source);
         if (request.slot >= 0) this.lanes.pump(request.slot);
       },
       onLost: (request, cause) => {
-        if (manner === 'ordered') this.#land(request);
-        this.#loop.onLost(request, cause, manner);
+        if (mode === 'ordered') this.#noteAnswered(request);
+        this.#loop.onLost(request, cause, mode);
         if (request.slot >= 0) this.lanes.pump(request.slot);
       },
     };
   }
 
-  #onError(request: Request, error: Error, source: Source, manner: Manner): void {
+  #onError(request: Request, error: Error, source: Source, mode: SendMode): void {
     const { slot, carrier } = request;
     const act = (failure: Failure): void => {
-      if (manner === 'ordered') this.#land(request);
-      if (!this.#loop.onError(request, error, failure, source, manner)) this.#finish(request, error, false, source);
+      if (mode === 'ordered') this.#noteAnswered(request);
+      if (!this.#loop.onError(request, error, failure, source, mode)) this.#finish(request, error, false, source);
       if (slot >= 0) this.lanes.pump(slot);
       if (request.slot !== slot) this.lanes.pump(request.slot);
     };
@@ -202,9 +199,9 @@ export class Router implements Sender, Resender {
     );
   }
 
-  #land(request: Request): void {
-    this.lanes.land(request);
-    if (request.attachment !== undefined) this.#tiers.onLanded(request);
+  #noteAnswered(request: Request): void {
+    this.lanes.noteAnswered(request);
+    if (request.attachment !== undefined) this.#tiers.onAnswered(request);
   }
 
   #finish(request: Request, reply: Reply, ascii: boolean, source: Source): void {

@@ -12,11 +12,15 @@ export interface Tiers {
   /** It has been handed to the node's shared link. */
   afterSend?(request: Request, node: Node): void;
   /** A write with an attachment is no longer in flight, whatever became of it. */
-  onLanded(request: Request): void;
+  onAnswered(request: Request): void;
   /** Redis's last word on a request, just before the caller gets it. */
   onReply(request: Request, reply: Reply, source: Source): void;
   /** Whether the local tier can take over a write, whether or not Redis ran it. */
   canTakeOver(request: Request): boolean;
+  /** Whether a request without keys is to wait, with the first slot's, for a master to return. */
+  holdsKeyless(request: Request): boolean;
+  /** The sentence of an error that says which option would have spared the caller. */
+  adviceOn(trouble: 'unreachable' | 'in doubt', request: Request): string;
   /** A write left and got no reply. */
   onDoubt(request: Request): void;
 }

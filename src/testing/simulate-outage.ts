@@ -7,7 +7,7 @@ import type { ClientMethods } from '../client/surface.js';
 import { formatAddress } from '../connection/settings.js';
 import type { Dispatcher } from '../fallback/dispatcher.js';
 import type { Node } from '../routing/topology/node.js';
-import { sleep } from '../timers.js';
+import { sleep } from '../time/timers.js';
 
 /** What goes away. With neither `keys` nor `node`, everything does. */
 export interface OutageTarget {

@@ -3,9 +3,9 @@ import { dirname, join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { startServer, waitFor } from '../../scripts/cluster/index.js';
 import { startSentinels } from '../../scripts/cluster/sentinels.js';
-import { hideSecrets, parseSeeds } from '../../src/cli/addresses.js';
-import { readTlsOptions } from '../../src/cli/certificates.js';
 import { pathOf } from '../../src/cli/go-files/entry-file.js';
+import { hideSecrets, parseSeeds } from '../../src/cli/target/addresses.js';
+import { readTlsOptions } from '../../src/cli/target/certificates.js';
 import { slot } from '../../src/index.js';
 import {
   A,

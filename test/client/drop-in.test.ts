@@ -134,7 +134,7 @@ describe.each([
     vi.useFakeTimers({ now: 0 });
     onTestFinished(() => vi.useRealTimers());
     vi.resetModules();
-    const [timers, clock] = [await import('../../src/timers.js'), await import('../../src/clock.js')];
+    const [timers, clock] = [await import('../../src/time/timers.js'), await import('../../src/time/clock.js')];
     expect([await before.incr(A), await connect().incr(A)]).toEqual([1, 2]);
     const start = clock.now();
     await Promise.all([timers.sleep(5), timers.nextTurn()]);

@@ -1,9 +1,9 @@
 import { setMaxListeners } from 'node:events';
 import { type Command, InvalidArgumentError, Option } from 'commander';
-import { now } from '../../clock.js';
-import { addTargetOptions } from '../access.js';
+import { now } from '../../time/clock.js';
 import { EXIT } from '../exit.js';
 import { print, printJson, warn, wholeNumber } from '../output.js';
+import { addTargetOptions } from '../target/access.js';
 import { formatReport } from './report.js';
 import { type CheckOptions, runCheck } from './run.js';
 

@@ -1,9 +1,9 @@
 import type { Cluster } from '../../client/cluster.js';
 import type { Redis } from '../../client/redis.js';
-import { now } from '../../clock.js';
 import { HASH_SLOTS, tagOf } from '../../commands/slot.js';
 import { FallbackError, toError } from '../../errors.js';
-import { sleep } from '../../timers.js';
+import { now } from '../../time/clock.js';
+import { sleep } from '../../time/timers.js';
 import { type Findings, Ledger, sumFindings } from './ledger.js';
 
 /** Writes to one key that are in flight together. With one, nothing could be reordered. */

@@ -2,8 +2,8 @@ import type { Redis as Ioredis } from 'ioredis';
 import { parseRedirect } from '../../commands/failure.js';
 import { type Address, formatAddress, mapAddress } from '../../connection/settings.js';
 import { toError } from '../../errors.js';
-import { connectNode } from '../access.js';
-import type { Target } from '../target.js';
+import { connectNode } from '../target/access.js';
+import type { Target } from '../target/target.js';
 import { type Findings, type Ledger, sumFindings } from './ledger.js';
 
 const PAGE = 10_000;

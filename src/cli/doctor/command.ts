@@ -1,10 +1,10 @@
 import type { Command } from 'commander';
 import { toError } from '../../errors.js';
-import { type Access, addTargetOptions, readAccess, type TargetOptions } from '../access.js';
 import { EXIT, exitCodeOf } from '../exit.js';
 import { DEFAULT_DIR } from '../folder.js';
 import { count, print, printJson } from '../output.js';
-import { findTarget, type Target } from '../target.js';
+import { type Access, addTargetOptions, readAccess, type TargetOptions } from '../target/access.js';
+import { findTarget, type Target } from '../target/target.js';
 import { checkFolder } from './disk.js';
 import { type Finding, problem } from './finding.js';
 import { checkCoverage, checkEviction, checkReplicas, type Visit, visitNodes } from './nodes.js';

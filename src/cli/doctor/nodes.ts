@@ -3,9 +3,9 @@ import { isReplyError } from '../../commands/reply.js';
 import { HASH_SLOTS, toRanges } from '../../commands/slot.js';
 import { type Address, formatAddress, mapAddress } from '../../connection/settings.js';
 import { toError } from '../../errors.js';
-import { connectNode } from '../access.js';
 import { formatRanges } from '../output.js';
-import type { Target } from '../target.js';
+import { connectNode } from '../target/access.js';
+import type { Target } from '../target/target.js';
 import { type Finding, ok, orElse, problem, warning } from './finding.js';
 
 /** A node as the cluster announces it, and what came of connecting to it there. */

@@ -7,10 +7,10 @@ import { type Address, formatAddress } from '../../connection/settings.js';
 import { toError } from '../../errors.js';
 import { readConnections } from '../../journal/format/connections.js';
 import { describeFamily, listJournalPaths, listNameFolders } from '../../journal/format/layout.js';
-import { type Access, connectNode, describeFailure } from '../access.js';
-import { parseAddress } from '../addresses.js';
 import { count, formatRanges } from '../output.js';
-import { findTarget, type Target } from '../target.js';
+import { type Access, connectNode, describeFailure } from '../target/access.js';
+import { parseAddress } from '../target/addresses.js';
+import { findTarget, type Target } from '../target/target.js';
 import { type Finding, ok, orElse, problem, warning } from './finding.js';
 import type { Visit } from './nodes.js';
 

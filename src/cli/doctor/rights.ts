@@ -1,7 +1,7 @@
 import type { Redis as Ioredis } from 'ioredis';
 import { isReplyError } from '../../commands/reply.js';
 import { MARK_PREFIX, replayMark } from '../../fallback/replay/marks.js';
-import type { Target } from '../target.js';
+import type { Target } from '../target/target.js';
 import { type Finding, ok, orElse, problem, warning } from './finding.js';
 import type { Visit } from './nodes.js';
 

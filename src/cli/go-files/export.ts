@@ -1,7 +1,6 @@
 import { isUtf8 } from 'node:buffer';
 import { dirname, join } from 'node:path';
 import type { Command } from 'commander';
-import { wallClock } from '../../clock.js';
 import { type Bytes, toBuffer, toText } from '../../commands/bytes.js';
 import { quote } from '../../errors.js';
 import { listFolder, makeFolder, replaceFile } from '../../journal/disk.js';
@@ -10,6 +9,7 @@ import { type JournalSummary, pendingRecords } from '../../journal/survey.js';
 import { applyOperation } from '../../local/commands/table.js';
 import { Entry } from '../../local/entry.js';
 import { fromSnapshot } from '../../local/snapshot.js';
+import { wallClock } from '../../time/clock.js';
 import { CommandError, EXIT } from '../exit.js';
 import {
   addFolderOptions,

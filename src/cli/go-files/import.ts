@@ -3,14 +3,14 @@ import { join, sep } from 'node:path';
 import type { Command } from 'commander';
 import type { Cluster } from '../../client/cluster.js';
 import type { Redis } from '../../client/redis.js';
-import { wallClock } from '../../clock.js';
 import { toError } from '../../errors.js';
-import { addTargetOptions, readAccess, type TargetOptions } from '../access.js';
+import { wallClock } from '../../time/clock.js';
 import { CommandError, EXIT, exitCodeOf } from '../exit.js';
 import { requireFolder } from '../folder.js';
 import { count, formatBytes, print, printJson, warn, wholeNumber } from '../output.js';
 import { Progress } from '../progress.js';
-import { createClient, findTarget, type Target, whenReady } from '../target.js';
+import { addTargetOptions, readAccess, type TargetOptions } from '../target/access.js';
+import { createClient, findTarget, type Target, whenReady } from '../target/target.js';
 import { type FileEntry, pathOf, readEntry } from './entry-file.js';
 
 const MIB = 1024 * 1024;

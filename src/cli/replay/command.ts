@@ -1,7 +1,6 @@
 import { type Command, Option } from 'commander';
 import { describeTarget } from '../../connection/settings.js';
 import type { JournalSummary } from '../../journal/survey.js';
-import { addTargetOptions, readAccess, type TargetOptions } from '../access.js';
 import { CommandError, EXIT, type ExitCode } from '../exit.js';
 import {
   addFolderOptions,
@@ -13,7 +12,8 @@ import {
   requireOwnFolder,
 } from '../folder.js';
 import { count, print, printJson, wholeNumber } from '../output.js';
-import { createClient, findTarget, type Target, whenReady } from '../target.js';
+import { addTargetOptions, readAccess, type TargetOptions } from '../target/access.js';
+import { createClient, findTarget, type Target, whenReady } from '../target/target.js';
 import { type Drained, type DrainOptions, drain } from './drain.js';
 import { type Choice, chooseRetries, findRefusal, type Job, planJobs } from './plan.js';
 import { findRetriable, finishRetries, listUnfinishedRetries, requeue } from './retry.js';

@@ -1,10 +1,10 @@
-import { now } from '../../clock.js';
 import { describeOutage } from '../../commands/failure.js';
 import type { ConflictWinner } from '../../fallback/events.js';
-import { sleep } from '../../timers.js';
+import { now } from '../../time/clock.js';
+import { sleep } from '../../time/timers.js';
 import type { Home } from '../folder.js';
 import { Progress } from '../progress.js';
-import { createClient, type Target, whenReady } from '../target.js';
+import { createClient, type Target, whenReady } from '../target/target.js';
 
 const POLL_INTERVAL = 25;
 

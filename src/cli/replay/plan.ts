@@ -3,7 +3,7 @@ import type { Damage } from '../../journal/damage.js';
 import type { DeadLetter, JournalSummary } from '../../journal/survey.js';
 import { type Home, homeOf } from '../folder.js';
 import { matches } from '../operations.js';
-import type { Target } from '../target.js';
+import type { Target } from '../target/target.js';
 
 /** What one name has to replay. A client adopts all the dead journals of its name, so they stand or fall together. */
 export interface Job {

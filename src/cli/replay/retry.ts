@@ -10,7 +10,6 @@
 import fs from 'node:fs';
 import { hostname } from 'node:os';
 import { basename, dirname, join, resolve } from 'node:path';
-import { wallClock } from '../../clock.js';
 import { exists, listFolder, makeFolder, replaceFile, syncFolder } from '../../journal/disk.js';
 import { removeLetters } from '../../journal/format/dead-letters.js';
 import {
@@ -28,6 +27,7 @@ import { encodeLines } from '../../journal/format/line.js';
 import { encodeRecord } from '../../journal/format/record.js';
 import { isOwnerAlive, listenAsOwner } from '../../journal/ownership/listener.js';
 import { type DeadLetter, type LetterId, listDeadLetters, listJournals, pendingRecords } from '../../journal/survey.js';
+import { wallClock } from '../../time/clock.js';
 import { CommandError, EXIT } from '../exit.js';
 
 const RETRY_FOLDER = /^retry-[a-z0-9]+$/;

@@ -69,7 +69,7 @@ export function runAcrossSlots(dispatcher: Dispatcher, whole: Request, prefix: B
       part.error = error;
       finish();
     };
-    if (scope.commandTimeout > 0) dispatcher.deadlines.watch(request, scope.commandTimeout);
+    if (scope.commandTimeout > 0) dispatcher.commandTimeouts.watch(request, scope.commandTimeout);
     watches.keepFresh(request);
     dispatcher.submit(request);
   }

@@ -1,4 +1,3 @@
-import { now } from '../../clock.js';
 import type { Bytes } from '../../commands/bytes.js';
 import { describeOutage, isFinalReply } from '../../commands/failure.js';
 import type { Reply } from '../../commands/reply.js';
@@ -7,6 +6,7 @@ import { FallbackError } from '../../errors.js';
 import type { Dispatcher } from '../../fallback/dispatcher.js';
 import type { Node } from '../../routing/topology/node.js';
 import { unavailableError } from '../../routing/topology/unavailable.js';
+import { now } from '../../time/clock.js';
 import type { Scripts } from '../calls/scripts.js';
 
 const WAIT_SPELL = 10;

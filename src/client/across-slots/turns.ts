@@ -1,7 +1,7 @@
 import type { Reply } from '../../commands/reply.js';
 import type { Request } from '../../commands/request.js';
 import type { Dispatcher } from '../../fallback/dispatcher.js';
-import { sleep } from '../../timers.js';
+import { sleep } from '../../time/timers.js';
 
 type Run = (dispatcher: Dispatcher, request: Request) => Promise<Reply>;
 

@@ -1,7 +1,7 @@
 import type { RedisOptions } from 'ioredis';
 import type { Request } from '../../commands/request.js';
 import { blockingTimeOf } from '../../connection/dialing/ioredis-internals.js';
-import { clearTimeout, setTimeout } from '../../timers.js';
+import { clearTimeout, setTimeout } from '../../time/timers.js';
 import { MAX_DELAY } from '../options/checks.js';
 import { onSettled } from './watches.js';
 

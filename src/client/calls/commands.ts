@@ -5,7 +5,7 @@ import type { Request } from '../../commands/request.js';
 import { type Script, scriptOf } from '../../commands/script.js';
 import { type CommandSpec, specOf } from '../../commands/table.js';
 import { toError } from '../../errors.js';
-import { nextTick } from '../../timers.js';
+import { nextTick } from '../../time/timers.js';
 import type { Handle } from './handle.js';
 import { isIoredisWrapped, sendThroughIoredis, toCommand } from './send-command.js';
 

@@ -101,7 +101,7 @@ export class Handle implements Grouping {
       request.fail(this.lifecycle.refusal());
       return;
     }
-    if (this.scope.commandTimeout > 0) dispatcher.deadlines.watch(request, this.scope.commandTimeout);
+    if (this.scope.commandTimeout > 0) dispatcher.commandTimeouts.watch(request, this.scope.commandTimeout);
     if (request.spec.mayBlock) limitBlocking(request, this.lifecycle.settings.routing.connection);
     if (dispatcher.serving) this.#dispatch(dispatcher, request);
     else dispatcher.defer(() => request.settled || this.#dispatch(dispatcher, request));
@@ -142,7 +142,7 @@ export class Handle implements Grouping {
 
   #dispatch(dispatcher: Dispatcher, request: Request): void {
     if (this.#held?.push(request)) return;
-    request.stamp();
+    request.takeTurn();
     const { spec, parts } = request;
     if (parts)
       this.watches.guard(request, request.key === undefined ? -1 : dispatcher.topology.slotOf(request.key), dispatcher);

@@ -5,7 +5,7 @@ import type { Script } from '../../commands/script.js';
 import { type CommandSpec, specOf } from '../../commands/table.js';
 import { queueReplies } from '../../connection/resp/frame.js';
 import { FallbackError, isError } from '../../errors.js';
-import { queueMicrotask } from '../../timers.js';
+import { queueMicrotask } from '../../time/timers.js';
 import { isTraced } from '../reporting/tracing.js';
 import {
   callBack,

@@ -8,18 +8,18 @@ import { type Bytes, isAscii, toBuffer } from '../../commands/bytes.js';
 import type { Request } from '../../commands/request.js';
 import { specOf } from '../../commands/table.js';
 import { CLUSTER_SEND, SERVER_SEND } from '../../connection/dialing/ioredis-internals.js';
-import { queueMicrotask } from '../../timers.js';
+import { queueMicrotask } from '../../time/timers.js';
 import type { Handle } from './handle.js';
 import type { Grouping } from './transactions.js';
 
 /** The call that a `Command` of our making stands for. */
-interface Origin {
+interface CallSource {
   readonly handle: Handle;
   readonly request: Request;
   readonly grouping: Grouping;
 }
 
-const origins = new WeakMap<Command, Origin>();
+const origins = new WeakMap<Command, CallSource>();
 
 export function isIoredisWrapped(): boolean {
   return SERVER_SEND.isWrapped() || CLUSTER_SEND.isWrapped();
@@ -46,7 +46,7 @@ export function toCommand(handle: Handle, request: Request, grouping: Grouping =
 }
 
 /** A request that settles the command. It is built anew, as a wrapper may have changed the arguments. */
-function toRequest(handle: Handle, command: Command, origin: Origin | undefined): Request {
+function toRequest(handle: Handle, command: Command, origin: CallSource | undefined): Request {
   const { raw } = handle.lifecycle;
   // The replies of a transaction come in one array, which only the requests can take apart.
   const shaper = origin?.grouping.queued ? origin.request.shaper : undefined;

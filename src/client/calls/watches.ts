@@ -1,9 +1,9 @@
-import { now } from '../../clock.js';
 import type { Bytes } from '../../commands/bytes.js';
 import { Request } from '../../commands/request.js';
 import { Session, SessionLease } from '../../connection/session.js';
 import type { Dispatcher } from '../../fallback/dispatcher.js';
-import { queueMicrotask } from '../../timers.js';
+import { now } from '../../time/clock.js';
+import { queueMicrotask } from '../../time/timers.js';
 
 /** A caller that gives up after a failed WATCH never says so, and its keys must not pile up. */
 const MAX_UNGUARDED = 10_000;

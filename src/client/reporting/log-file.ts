@@ -1,9 +1,9 @@
 import { randomBytes } from 'node:crypto';
 import fs from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
-import { wallClock } from '../../clock.js';
 import { toError } from '../../errors.js';
 import { FILE_MODE, FOLDER_MODE, isMissing } from '../../journal/disk.js';
+import { wallClock } from '../../time/clock.js';
 import { invalidOption } from '../options/checks.js';
 
 const BACKUP_SUFFIX = /^\.\d{8}T\d{9}Z-[0-9a-f]{6}$/;

@@ -4,7 +4,7 @@ import { toBytes } from '../../commands/bytes.js';
 import { describeOutage, isClusterDown } from '../../commands/failure.js';
 import { quote, toError } from '../../errors.js';
 import type { Emit, FallbackEvents, SlotsEvent } from '../../fallback/events.js';
-import { clearTimeout, nextTick, setTimeout } from '../../timers.js';
+import { clearTimeout, nextTick, setTimeout } from '../../time/timers.js';
 import type { Logger } from './logger.js';
 
 const stateChannel = channel('redis-cluster-fallback:state');

@@ -1,8 +1,8 @@
-import { now } from '../../clock.js';
 import { HASH_SLOTS } from '../../commands/slot.js';
 import type { Dispatcher } from '../../fallback/dispatcher.js';
 import type { SlotState } from '../../fallback/events.js';
 import type { Node } from '../../routing/topology/node.js';
+import { now } from '../../time/clock.js';
 import type { HealthStatus } from './health.js';
 
 export interface NodeStats {
@@ -58,7 +58,7 @@ export function noCounters(): Counters {
 export function addCounters(total: Counters, { router, fallback, topology, memoryCalls }: Dispatcher): void {
   const counters: Partial<Counters> = {
     ...router.counters,
-    ...fallback?.verdicts.counters,
+    ...fallback?.conflicts.counters,
     memoryCalls,
     localCalls: fallback?.localTier.calls,
     refreshes: topology.refreshes,

@@ -5,10 +5,10 @@ import { type ConnectionOptions, checkServerIdentity } from 'node:tls';
 import { promisify } from 'node:util';
 import type { Redis, RedisOptions } from 'ioredis';
 import { type Address, type DialSettings, mapAddress } from '../settings.js';
+import { Opener, type OpenOptions } from './ioredis-handshake.js';
 import type { Trouble } from './login.js';
-import { Opener, type OpenOptions } from './opener.js';
 import { PlainConnection } from './plain-connection.js';
-import { Sentinels } from './sentinels.js';
+import { Sentinels } from './sentinel/sentinels.js';
 
 interface DialerEvents {
   /** Sentinel is replacing the server, so nothing more may be sent on the connections that are open. */

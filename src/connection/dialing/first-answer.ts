@@ -1,5 +1,5 @@
 import { toError } from '../../errors.js';
-import { clearTimeout, setTimeout } from '../../timers.js';
+import { clearTimeout, setTimeout } from '../../time/timers.js';
 
 /**
  * Asks in order, and resolves with the first answer. Each question has `headStart` ms to itself before the next is

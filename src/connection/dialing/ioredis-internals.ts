@@ -1,10 +1,10 @@
 /**
  * Everything that this library takes from ioredis without ioredis documenting it.
- * test/connection/ioredis-internals.test.ts pins each piece, or test/client/ does where it takes a whole client.
+ * test/connection/dialing/ioredis-internals.test.ts pins each piece, or test/client/ does where it takes a whole client.
  */
 import type { Socket } from 'node:net';
 import { Cluster, Command, Redis, type RedisOptions } from 'ioredis';
-import { withRealTicks } from '../../timers.js';
+import { withRealTicks } from '../../time/timers.js';
 
 export interface ReplyContext {
   protocol: 2 | 3;

@@ -1,7 +1,7 @@
 import { networkError } from '../../commands/failure.js';
 import { FallbackError, toError } from '../../errors.js';
 import type { Problems } from '../../problems.js';
-import { within } from '../../stopwatch.js';
+import { within } from '../../time/stopwatch.js';
 
 /** Who a connection logs in as. Without `username`, the option of that name applies. */
 export interface Credentials {

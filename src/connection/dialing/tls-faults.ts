@@ -8,7 +8,7 @@ import { type ConnectionOptions, connect as connectTls } from 'node:tls';
 import { isConfigurationFault } from '../../commands/failure.js';
 import { ignore } from '../../commands/request.js';
 import { FallbackError, isError } from '../../errors.js';
-import { within } from '../../stopwatch.js';
+import { within } from '../../time/stopwatch.js';
 import { type Address, formatAddress } from '../settings.js';
 
 export interface Bounds {

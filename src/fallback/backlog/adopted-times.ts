@@ -1,6 +1,6 @@
-import { now, wallClockShift } from '../../clock.js';
 import { shiftOperation, shiftSnapshot } from '../../commands/operation.js';
 import type { JournalRecord } from '../../journal/format/record.js';
+import { now, wallClockShift } from '../../time/clock.js';
 
 /**
  * Puts a dead process's records on our clock. Each process keeps time on a clock that ignores changes to the system's,

@@ -1,5 +1,4 @@
 import { resolve } from 'node:path';
-import { now, wallClockShift } from '../../clock.js';
 import type { Bytes } from '../../commands/bytes.js';
 import { keysOf } from '../../commands/operation.js';
 import { describeTarget } from '../../connection/settings.js';
@@ -11,11 +10,12 @@ import type { KeyHistory } from '../../journal/store/key-history.js';
 import type { Entry } from '../../local/entry.js';
 import type { Memory } from '../../local/memory.js';
 import type { Topology } from '../../routing/topology/topology.js';
+import { now, wallClockShift } from '../../time/clock.js';
 import { redo } from '../serving/outline.js';
 import type { FallbackSettings } from '../settings.js';
+import { Capacity } from './capacity.js';
 import { FirstContact } from './first-contact.js';
 import type { Lifetimes } from './lifetimes.js';
-import { Room } from './room.js';
 import { type SharedJournal, SharedJournals, type Sharer } from './shared-journal.js';
 
 export type { KeyHistory };
@@ -42,7 +42,7 @@ export class Backlog implements Sharer {
   /** Rises when records appear or vanish other than by append and replay. What was built from them is then stale. */
   generation = 1;
   failedAppends = 0;
-  /** How far the system's time had been moved at the last `stamp`. */
+  /** How far the system's time had been moved at the last `nextTime`. */
   shift = 0;
   /** What this client may take a key without pending writes to hold. */
   remembered: ((key: Bytes, slot: number) => Entry) | undefined;
@@ -55,7 +55,7 @@ export class Backlog implements Sharer {
   /** Whether memory keeps values that have no pending write. */
   readonly #remembers: boolean;
   readonly #shared: SharedJournal<Backlog>;
-  readonly #room: Room;
+  readonly #capacity: Capacity;
   /** The journal is full while it has no room for this: the last write that it refused, or else any. */
   #wantedBytes = SMALLEST_RECORD;
 
@@ -72,7 +72,7 @@ export class Backlog implements Sharer {
     this.#topology = topology;
     this.#memory = memory;
     this.reconcile = reconcile;
-    this.#room = new Room(settings.maxBytes);
+    this.#capacity = new Capacity(settings.maxBytes);
     const folder = nameFolder(resolve(settings.dir), settings.name);
     this.contact = new FirstContact(folder, describeTarget(topology.settings), topology);
     this.#shared = journals.join(this, settings);
@@ -140,7 +140,7 @@ export class Backlog implements Sharer {
   }
 
   /** The time for a new record. No two are equal, so that they also give the order. */
-  stamp(): number {
+  nextTime(): number {
     const shared = this.#shared;
     const time = now();
     this.shift = wallClockShift(time);
@@ -151,10 +151,10 @@ export class Backlog implements Sharer {
   /** Throws unless a write of this size can be journaled. */
   requireRoom(bytes: number, slot: number): void {
     if (!this.journal) throw this.failure;
-    const shortage = this.#room.shortage(this.journal, bytes, this.lifetimes);
+    const shortage = this.#capacity.shortage(this.journal, bytes, this.lifetimes);
     if (!shortage) return;
     // A write that is too large even for an empty journal does not make it full.
-    if (this.#room.couldHold(bytes)) this.#wantedBytes = Math.min(bytes, this.#settings.maxBytes / 2);
+    if (this.#capacity.couldHold(bytes)) this.#wantedBytes = Math.min(bytes, this.#settings.maxBytes / 2);
     this.#reviewRoom();
     const message = `${shortage.what}, so a write to slot ${slot} cannot be kept. ${shortage.advice}`;
     throw new FallbackError('JOURNAL_FULL', message, { slot, node: this.#topology.owners[slot]?.address });
@@ -162,7 +162,7 @@ export class Backlog implements Sharer {
 
   #reviewRoom(): void {
     const { problems } = this.#topology;
-    const shortage = this.journal && this.#room.shortage(this.journal, this.#wantedBytes, this.lifetimes);
+    const shortage = this.journal && this.#capacity.shortage(this.journal, this.#wantedBytes, this.lifetimes);
     if (shortage) {
       const message = `${shortage.what}, so writes to degraded slots are refused. ${shortage.advice}`;
       problems.raise(ROOM_PROBLEM, new FallbackError('JOURNAL_FULL', message));

@@ -30,13 +30,13 @@ const PAGE_MASK = 2 ** PAGE_BITS - 1;
 const SHARD_BITS = 8;
 const UNSHARDED_SUBJECTS = 8192;
 
-class Page {
+class RunPage {
   readonly times = new Float64Array(TIMES << PAGE_BITS);
   readonly numbers = new Int32Array(NUMBERS << PAGE_BITS);
 }
 
 /** An open-addressed table with linear probing. */
-class Shard {
+class RunBuckets {
   cells = new Int32Array(16 * CELL);
   subjects = 0;
 }
@@ -46,11 +46,11 @@ class Shard {
  * the heap, and a subject is known by a hash of 64 bits. Row 0 stands for none.
  */
 export class RunTable {
-  readonly #pages = [new Page()];
-  #shards = [new Shard()];
+  readonly #pages = [new RunPage()];
+  #shards = [new RunBuckets()];
   #rows = 1;
   /** The subject in hand: its shard, and its hash. */
-  #shard = this.#shards[0] as Shard;
+  #shard = this.#shards[0] as RunBuckets;
   #low = 0;
   #high = 0;
 
@@ -86,7 +86,7 @@ export class RunTable {
     if (!run) return;
 
     const row = this.#rows++;
-    if ((row & PAGE_MASK) === 0) this.#pages.push(new Page());
+    if ((row & PAGE_MASK) === 0) this.#pages.push(new RunPage());
     this.#pageOf(row).numbers.set([this.#low, this.#high, before, after], (row & PAGE_MASK) * NUMBERS);
     this.#write(row, run);
     if (before) this.#setNumber(before, NEXT, row);
@@ -96,7 +96,7 @@ export class RunTable {
     cells[cell + CURSOR] = row;
     this.#count();
     if (this.#shards.length > 1 || this.#shard.subjects < UNSHARDED_SUBJECTS) return;
-    this.#shards = Array.from({ length: 2 ** SHARD_BITS }, () => new Shard());
+    this.#shards = Array.from({ length: 2 ** SHARD_BITS }, () => new RunBuckets());
     this.#insertAll(this.#shard.cells);
   }
 
@@ -128,7 +128,7 @@ export class RunTable {
 
   /** Turns to the shard for this hash, and gives the cell that has it, or the free one where it belongs. */
   #probe(low: number, high: number): number {
-    this.#shard = this.#shards[(high >>> (32 - SHARD_BITS)) & (this.#shards.length - 1)] as Shard;
+    this.#shard = this.#shards[(high >>> (32 - SHARD_BITS)) & (this.#shards.length - 1)] as RunBuckets;
     const { cells } = this.#shard;
     const mask = cells.length / CELL - 1;
     for (let position = low & mask; ; position = (position + 1) & mask) {
@@ -159,8 +159,8 @@ export class RunTable {
     }
   }
 
-  #pageOf(row: number): Page {
-    return this.#pages[row >>> PAGE_BITS] as Page;
+  #pageOf(row: number): RunPage {
+    return this.#pages[row >>> PAGE_BITS] as RunPage;
   }
 
   #time(row: number, column: number): number {

@@ -1,8 +1,8 @@
 import fs from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
-import { now } from '../../clock.js';
 import { toError } from '../../errors.js';
 import { Journal } from '../../journal/journal.js';
+import { now } from '../../time/clock.js';
 import type { FallbackSettings } from '../settings.js';
 import { AdoptedTimes } from './adopted-times.js';
 import { Lifetimes } from './lifetimes.js';

@@ -1,5 +1,5 @@
-import { now } from '../../clock.js';
-import { setTimeout } from '../../timers.js';
+import { now } from '../../time/clock.js';
+import { setTimeout } from '../../time/timers.js';
 
 /** How often clients that wait for another to replay a slot look again. */
 const RETRY_MS = 50;

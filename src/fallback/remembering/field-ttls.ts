@@ -1,4 +1,3 @@
-import { now } from '../../clock.js';
 import type { Bytes } from '../../commands/bytes.js';
 import { MAX_OPERATION_ARGS, type Snapshot } from '../../commands/operation.js';
 import { isReplyError, type Reply } from '../../commands/reply.js';
@@ -6,6 +5,7 @@ import type { Request, Source } from '../../commands/request.js';
 import { has } from '../../commands/server.js';
 import type { Memory } from '../../local/memory.js';
 import { HashValue } from '../../local/values/hash.js';
+import { now } from '../../time/clock.js';
 
 /**
  * Lua: `field_ttls(key, items, stride)` gives each field that has a TTL, followed by it. The fields are every

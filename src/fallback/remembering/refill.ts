@@ -1,4 +1,3 @@
-import { now } from '../../clock.js';
 import type { Bytes } from '../../commands/bytes.js';
 import type { Snapshot } from '../../commands/operation.js';
 import { Request } from '../../commands/request.js';
@@ -7,7 +6,8 @@ import { toSnapshot } from '../../local/snapshot.js';
 import type { Router } from '../../routing/router.js';
 import type { Node } from '../../routing/topology/node.js';
 import type { Topology } from '../../routing/topology/topology.js';
-import { nextTurn } from '../../timers.js';
+import { now } from '../../time/clock.js';
+import { nextTurn } from '../../time/timers.js';
 import type { Backlog } from '../backlog/backlog.js';
 import { rebuildCommands } from '../replay/steps.js';
 import type { Bases } from '../serving/bases.js';

@@ -1,4 +1,3 @@
-import { now, wallClockShift } from '../../clock.js';
 import { type Bytes, detachValues } from '../../commands/bytes.js';
 import type { Reply } from '../../commands/reply.js';
 import { ignore, type Request, type Source } from '../../commands/request.js';
@@ -9,6 +8,7 @@ import { type Context, execute, type LocalCommand, localCommand } from '../../lo
 import { Entry } from '../../local/entry.js';
 import type { Memory } from '../../local/memory.js';
 import type { Node } from '../../routing/topology/node.js';
+import { now, wallClockShift } from '../../time/clock.js';
 import { localCommandOf } from '../local-support.js';
 import type { MemorySettings } from '../settings.js';
 import { FieldTtls } from './field-ttls.js';
@@ -29,7 +29,7 @@ const SET = localCommand('set') as LocalCommand;
 const DEL = localCommand('del') as LocalCommand;
 
 /** Keeps the memory tier in step with what Redis says, and with `serveReads` answers from it. */
-export class Remember {
+export class Remembering {
   readonly fieldTtls: FieldTtls;
   readonly #memory: Memory;
   readonly #settings: MemorySettings;

@@ -1,14 +1,14 @@
-import { now } from '../../clock.js';
 import { isReplyError, replyError } from '../../commands/reply.js';
 import { toError } from '../../errors.js';
 import type { JournalRecord } from '../../journal/format/record.js';
 import type { Node } from '../../routing/topology/node.js';
+import { now } from '../../time/clock.js';
 import type { Backlog } from '../backlog/backlog.js';
 import type { SlotStates } from '../states/slot-states.js';
+import { type Conflicts, UndecidedConflict } from './conflicts.js';
 import { type BatchOptions, type BatchResult, decodeResult, encodeBatch } from './encoding.js';
 import { type RedisClock, readClockByScript, type Send } from './redis-clock.js';
 import { isKeyDenial, refusalOf, withoutArguments } from './refusals.js';
-import { UndecidedConflict, type Verdicts } from './verdicts.js';
 
 /** How often a record may fail alone, while the master takes other scripts, before it becomes a dead letter. */
 const STRIKES = 3;
@@ -19,7 +19,7 @@ const HANG_UP_STRIKES = 10;
 export interface SenderParts {
   backlog: Backlog;
   states: SlotStates;
-  verdicts: Verdicts;
+  conflicts: Conflicts;
   clock: RedisClock;
 }
 
@@ -87,12 +87,12 @@ export class BatchSender {
     send: Send,
     { offset, rejected }: Pick<BatchOptions, 'offset' | 'rejected'>,
   ): Promise<BatchResult> {
-    const { backlog, verdicts, states } = this.#parts;
+    const { backlog, conflicts, states } = this.#parts;
     const { slot } = batch[0] as JournalRecord;
     const lostData = node.lostDataAt > 0 && node.lostDataAt >= (states.degradedAt[slot] as number);
     const decided: Record<string, string> = {};
     const { lifetimes } = backlog;
-    const { policy } = verdicts;
+    const { policy } = conflicts;
     const sendBatch = (undeclared: boolean) =>
       send(encodeBatch(batch, { now: now(), offset, rejected, lifetimes, policy, decided, lostData, undeclared }));
     const remotes = new Map<unknown, string | null>();
@@ -110,7 +110,7 @@ export class BatchSender {
         remotes.set(note.operation, note.remote);
       }
       if (!result.question || asked >= 2 * batch.length + 8) return result;
-      decided[result.question.id] = verdicts.decide(result.question);
+      decided[result.question.id] = conflicts.decide(result.question);
     }
   }
 

@@ -1,4 +1,3 @@
-import { now, wallClockShift } from '../../clock.js';
 import type { Bytes } from '../../commands/bytes.js';
 import { movesValue, type Operation } from '../../commands/operation.js';
 import type { Reply } from '../../commands/reply.js';
@@ -9,6 +8,7 @@ import { type Context, execute } from '../../local/commands/table.js';
 import { Entry } from '../../local/entry.js';
 import type { Node } from '../../routing/topology/node.js';
 import type { Topology } from '../../routing/topology/topology.js';
+import { now, wallClockShift } from '../../time/clock.js';
 import type { Backlog } from '../backlog/backlog.js';
 import { Lifetimes } from '../backlog/lifetimes.js';
 import { localCommandOf } from '../local-support.js';

@@ -41,48 +41,48 @@ interface Cells {
 }
 
 /** The clients of one journal write to the same keys in Redis, so they draw on the same cells and numbers. */
-class Pool {
+class SharedCells {
   readonly slots = new Map<number, Cells>();
   readonly clients = new Set<Receipts>();
   count = 0;
 }
 
-const pools = new WeakMap<object, Pool>();
+const byJournal = new WeakMap<object, SharedCells>();
 
 /** For `inDoubt: 'dedupe'`: has Redis record a number with each write, so that one whose reply is lost can be looked up. */
 export class Receipts {
-  #pool: Pool | undefined;
+  #shared: SharedCells | undefined;
 
   /** A receipt for a write of a journal's process. It gets its number when the write is sent. */
   create(journal: { id: string }, slot: number): Receipt {
-    this.#pool ??= this.#join(journal);
-    const { slots } = this.#pool;
+    this.#shared ??= this.#join(journal);
+    const { slots } = this.#shared;
     if (!slots.has(slot)) slots.set(slot, { mark: sentMark(journal.id, slot), free: [], holders: [] });
     return new Receipt();
   }
 
-  #join(journal: object): Pool {
-    const pool = pools.get(journal) ?? new Pool();
-    pools.set(journal, pool);
-    pool.clients.add(this);
-    return pool;
+  #join(journal: object): SharedCells {
+    const shared = byJournal.get(journal) ?? new SharedCells();
+    byJournal.set(journal, shared);
+    shared.clients.add(this);
+    return shared;
   }
 
   /** This client writes no more. If it was the last: every slot that has been written to, with its mark. */
   *marks(): Iterable<[number, Bytes]> {
-    this.#pool?.clients.delete(this);
-    if (this.#pool?.clients.size === 0) for (const [slot, { mark }] of this.#pool.slots) yield [slot, mark];
+    this.#shared?.clients.delete(this);
+    if (this.#shared?.clients.size === 0) for (const [slot, { mark }] of this.#shared.slots) yield [slot, mark];
   }
 
   /** Numbers a write that is about to be sent. */
   issue(request: Request): void {
     const receipt = receiptOf(request) as Receipt;
-    const pool = this.#pool as Pool;
-    const { mark, free, holders } = pool.slots.get(request.slot) as Cells;
+    const shared = this.#shared as SharedCells;
+    const { mark, free, holders } = shared.slots.get(request.slot) as Cells;
     const cell = free.pop() ?? holders.length;
     holders[cell] = this;
-    pool.count = (pool.count % (COUNTS - 1)) + 1;
-    receipt.number = pool.count * CELLS + cell;
+    shared.count = (shared.count % (COUNTS - 1)) + 1;
+    receipt.number = shared.count * CELLS + cell;
     // Never a SET of the whole string: it could arrive after another client's receipt, and wipe it.
     receipt.commands = [
       ['setrange', mark, `${cell * CELL_WIDTH}`, digitsOf(receipt.number)],
@@ -92,13 +92,13 @@ export class Receipts {
 
   /** The write is no longer in flight. One that left and got no reply keeps its cell until its slot has resynced. */
   release(request: Request): void {
-    const cells = this.#pool?.slots.get(request.slot);
+    const cells = this.#shared?.slots.get(request.slot);
     if (cells && !request.sent) this.#free(cells, (receiptOf(request)?.number ?? 0) % CELLS);
   }
 
   /** Frees the cells that this client holds in the slot. */
   releaseAll(slot: number): void {
-    const cells = this.#pool?.slots.get(slot);
+    const cells = this.#shared?.slots.get(slot);
     for (let cell = 0; cells && cell < cells.holders.length; cell++) this.#free(cells, cell);
   }
 

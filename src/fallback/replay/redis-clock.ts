@@ -1,8 +1,8 @@
-import { now } from '../../clock.js';
 import { isReplyError, type Reply } from '../../commands/reply.js';
 import { Request } from '../../commands/request.js';
 import { scriptOf } from '../../commands/script.js';
 import type { Node } from '../../routing/topology/node.js';
+import { now } from '../../time/clock.js';
 import { READ_CLOCK } from './lua/prelude.js';
 import { scratchKey } from './marks.js';
 import { refusalOf } from './refusals.js';

@@ -1,11 +1,11 @@
-import { now } from '../../clock.js';
 import { isOutOfConnections } from '../../commands/failure.js';
 import { isReplyError, type Reply } from '../../commands/reply.js';
 import { closedError, ignore } from '../../commands/request.js';
 import type { Link } from '../../connection/link.js';
 import type { Node } from '../../routing/topology/node.js';
 import type { Topology } from '../../routing/topology/topology.js';
-import { atMost } from '../../stopwatch.js';
+import { now } from '../../time/clock.js';
+import { atMost } from '../../time/stopwatch.js';
 import type { Backlog } from '../backlog/backlog.js';
 
 /** After replicas have missed a wait, they are not waited for again this long, so that they do not slow every batch. */

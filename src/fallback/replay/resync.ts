@@ -4,22 +4,22 @@ import { isReplyError, replyError } from '../../commands/reply.js';
 import { toError } from '../../errors.js';
 import type { JournalRecord } from '../../journal/format/record.js';
 import type { Memory } from '../../local/memory.js';
-import { forEachSliced, paceFor } from '../../pacer.js';
 import type { Node } from '../../routing/topology/node.js';
 import type { Topology } from '../../routing/topology/topology.js';
-import { jitter } from '../../stopwatch.js';
-import { clearTimeout, setTimeout } from '../../timers.js';
+import { forEachSliced, paceFor } from '../../time/pacer.js';
+import { jitter } from '../../time/stopwatch.js';
+import { clearTimeout, setTimeout } from '../../time/timers.js';
 import type { Backlog } from '../backlog/backlog.js';
 import type { LocalTier } from '../serving/local-tier.js';
 import { RESYNCING, type SlotStates } from '../states/slot-states.js';
 import { BatchSender } from './batch-sender.js';
+import type { Conflicts } from './conflicts.js';
 import type { BatchResult } from './encoding.js';
 import { replayMark, type SpentMarks, sentMark } from './marks.js';
 import type { RedisClock, Send } from './redis-clock.js';
 import { isOutOfMemory, refusalOf, withoutArguments } from './refusals.js';
 import { ReplayLink } from './replay-link.js';
 import type { RightsCheck } from './rights-check.js';
-import type { Verdicts } from './verdicts.js';
 
 /** A round is kept short, because it occupies our event loop and then Redis's while healthy slots wait. */
 const ROUND_RECORDS = 256;
@@ -38,7 +38,7 @@ export interface ResyncParts {
   backlog: Backlog;
   memory: Memory;
   localTier: LocalTier;
-  verdicts: Verdicts;
+  conflicts: Conflicts;
   spentMarks: SpentMarks;
   clock: RedisClock;
   rights: RightsCheck;
@@ -152,7 +152,7 @@ export class Resync {
   }
 
   async #round(node: Node, drain: Drain, slots: number[], failures: Map<number, Error>): Promise<void> {
-    const { topology, backlog, localTier, verdicts, states } = this.#parts;
+    const { topology, backlog, localTier, conflicts, states } = this.#parts;
     const link = await drain.link.open();
     for (const slot of slots) {
       // Each batch lets in half as many new writes as it takes out, and the last lets in none.
@@ -182,7 +182,7 @@ export class Resync {
     if (results.length === 0) return;
     await drain.link.confirm(link);
     const confirmed = results.filter(({ applied }) => topology.owners[applied[0]?.slot as number] === node);
-    await verdicts.settle(confirmed);
+    await conflicts.settle(confirmed);
     this.#parts.rights.onReplayed(node);
     const stampFailure = results.find((result) => result.stampFailure)?.stampFailure;
     if (stampFailure) {

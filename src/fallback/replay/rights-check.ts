@@ -1,9 +1,9 @@
-import { now } from '../../clock.js';
 import { closedError, Request } from '../../commands/request.js';
 import { scriptOf } from '../../commands/script.js';
 import { toError } from '../../errors.js';
 import type { Node } from '../../routing/topology/node.js';
 import type { Topology } from '../../routing/topology/topology.js';
+import { now } from '../../time/clock.js';
 import { MARK_PREFIX, scratchKey } from './marks.js';
 import { refusalOf, withoutArguments } from './refusals.js';
 

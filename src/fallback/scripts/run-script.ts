@@ -2,7 +2,7 @@ import type { Bytes } from '../../commands/bytes.js';
 import { isReplyError, type Reply, replyError } from '../../commands/reply.js';
 import type { Request } from '../../commands/request.js';
 import type { ReplyFormat } from '../../connection/resp/reply-parser.js';
-import { arityError, parseInteger } from '../../local/commands/arguments.js';
+import { arityError, parseInteger } from '../../local/commands/shared/arguments.js';
 import type { Context } from '../../local/commands/table.js';
 import { interpret } from '../../local/scripts/interpreter.js';
 import { ScriptRefused } from '../../local/scripts/machine.js';

@@ -1,4 +1,3 @@
-import { now } from '../../clock.js';
 import type { Bytes } from '../../commands/bytes.js';
 import { isFinalReply, isOutageReply } from '../../commands/failure.js';
 import type { Snapshot } from '../../commands/operation.js';
@@ -10,7 +9,8 @@ import type { Memory } from '../../local/memory.js';
 import { fromSnapshot } from '../../local/snapshot.js';
 import type { Router } from '../../routing/router.js';
 import type { Topology } from '../../routing/topology/topology.js';
-import { queueMicrotask } from '../../timers.js';
+import { now } from '../../time/clock.js';
+import { queueMicrotask } from '../../time/timers.js';
 import { FIELD_TTLS_LUA, toFieldDeadlines } from '../remembering/field-ttls.js';
 
 /** A key is read after every call, so this bounds what a call costs: a string of 64 KiB, or 1,024 members. */

@@ -1,24 +1,24 @@
-import { now } from '../../clock.js';
 import type { Bytes } from '../../commands/bytes.js';
 import { keysOf, type Operation } from '../../commands/operation.js';
 import type { Request } from '../../commands/request.js';
 import { FallbackError, quote } from '../../errors.js';
 import { heapLimit } from '../../heap.js';
 import type { JournalRecord } from '../../journal/format/record.js';
-import { streamEndingAt } from '../../local/commands/streams.js';
+import { streamEndingAt } from '../../local/commands/streams/streams.js';
 import { Entry } from '../../local/entry.js';
 import type { Memory } from '../../local/memory.js';
 import { fromSnapshot } from '../../local/snapshot.js';
-import { background } from '../../pacer.js';
 import type { Router } from '../../routing/router.js';
 import type { Node } from '../../routing/topology/node.js';
 import type { Topology } from '../../routing/topology/topology.js';
+import { now } from '../../time/clock.js';
+import { background } from '../../time/pacer.js';
 import type { Backlog, KeyHistory } from '../backlog/backlog.js';
 import { replayMark, sentMark } from '../replay/marks.js';
 import { hasReceipt } from '../replay/receipts.js';
 import type { SlotStates } from '../states/slot-states.js';
+import { membersOf, type Need, needOf } from './command-needs.js';
 import { inOrderOfTime } from './history.js';
-import { membersOf, type Need, needOf } from './needs.js';
 import { copyMembers, keyedOf, Outline, redo } from './outline.js';
 import { type Base, type Question, readBase } from './read-base.js';
 

@@ -1,6 +1,6 @@
 import type { Bytes } from '../../commands/bytes.js';
 import type { Operation } from '../../commands/operation.js';
-import { type Span, spanOf } from '../../local/commands/arguments.js';
+import { type Span, spanOf } from '../../local/commands/shared/arguments.js';
 import { type End, ListValue } from '../../local/values/list.js';
 
 const OTHER_END = { head: 'tail', tail: 'head' } as const;

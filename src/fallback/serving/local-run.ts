@@ -7,7 +7,7 @@ import type { Server } from '../../commands/server.js';
 import type { ReplyFormat } from '../../connection/resp/reply-parser.js';
 import { FallbackError, quote } from '../../errors.js';
 import type { Draft } from '../../journal/format/record.js';
-import { noteReplaced } from '../../local/commands/steps.js';
+import { noteReplaced } from '../../local/commands/shared/effects.js';
 import { type Context, checkArity, type LocalCommand, UnknownKey } from '../../local/commands/table.js';
 import { Entry } from '../../local/entry.js';
 import type { Memory } from '../../local/memory.js';
@@ -83,7 +83,7 @@ export function runLocally(request: Request, entries: Entry[], parts: RunParts):
   const remembered = inDoubt ? rememberedInPlaceOf(entries, slot, parts) : [];
   const byKey = working.length > 1 ? new Map(working.map((entry) => [entry.key, entry])) : undefined;
   const context: Context = {
-    now: backlog.stamp(),
+    now: backlog.nextTime(),
     wallOffset: backlog.shift,
     server,
     strict: request.scope.unknownKeys === 'reject',

@@ -1,19 +1,20 @@
-import { now } from '../../clock.js';
 import { isFinalReply } from '../../commands/failure.js';
 import type { Reply } from '../../commands/reply.js';
 import { closedError, Request } from '../../commands/request.js';
 import { FallbackError, isError, toError } from '../../errors.js';
 import type { Entry } from '../../local/entry.js';
-import { Pacer } from '../../pacer.js';
 import { Queue } from '../../queue.js';
+import { queueFullError } from '../../routing/errors.js';
 import type { Router } from '../../routing/router.js';
-import { type Node, queueFullError } from '../../routing/topology/node.js';
+import type { Node } from '../../routing/topology/node.js';
 import type { Topology } from '../../routing/topology/topology.js';
 import { describeSlotOutage, nameSlot } from '../../routing/topology/unavailable.js';
+import { now } from '../../time/clock.js';
+import { Pacer } from '../../time/pacer.js';
 import { refusalOf } from '../local-support.js';
 import { RESYNCING, type SlotStates } from '../states/slot-states.js';
-import { Line } from './line.js';
 import { isBlind, type RunParts, runLocally } from './local-run.js';
+import { SlotQueue } from './slot-queue.js';
 import { patienceOf } from './waiting-room.js';
 
 /** Local replies need no I/O, so a caller that loops on them would otherwise starve probes and healthy slots. */
@@ -35,7 +36,7 @@ export interface LocalTierParts extends Omit<RunParts, 'slotError' | 'replyForma
 export class LocalTier {
   calls = 0;
   readonly #parts: LocalTierParts & RunParts;
-  readonly #lines: (Line | undefined)[];
+  readonly #queues: (SlotQueue | undefined)[];
   /** Reads that a replica has failed to answer. */
   readonly #unanswered = new WeakSet<Request>();
   /** Slots that wait for the next slice of time. */
@@ -46,7 +47,7 @@ export class LocalTier {
   #closed = false;
 
   constructor(parts: LocalTierParts) {
-    this.#lines = new Array<Line | undefined>(parts.topology.slotCount).fill(undefined);
+    this.#queues = new Array<SlotQueue | undefined>(parts.topology.slotCount).fill(undefined);
     this.#waitsForRedis = parts.waitsForRedis;
     const { topology } = parts;
     const { replyMapping, stringNumbers = false } = topology.settings.connection;
@@ -59,7 +60,7 @@ export class LocalTier {
   }
 
   get idle(): boolean {
-    return this.#lines.every((line) => !line?.busy);
+    return this.#queues.every((queue) => !queue?.busy);
   }
 
   /** Until when a command that needs Redis waits for the slot's master. */
@@ -68,73 +69,73 @@ export class LocalTier {
   }
 
   holdsStranded(slot: number): boolean {
-    return (this.#lines[slot]?.stranded ?? 0) > 0;
+    return (this.#queues[slot]?.stranded ?? 0) > 0;
   }
 
   accept(request: Request): void {
     const { slot } = request;
     const { queuedCommands } = this.#parts.topology.settings;
-    const line = this.#lineOf(slot);
-    if (this.#closed || line.requests.length + line.waiting.size >= queuedCommands) {
+    const queue = this.#queueOf(slot);
+    if (this.#closed || queue.requests.length + queue.waiting.size >= queuedCommands) {
       request.fail(this.#closed ? closedError() : queueFullError(`slot ${slot}`, queuedCommands));
       return;
     }
-    line.requests.push(request);
-    if (request.target === 'local' && line.stranded++ === 0) this.#parts.states.reconcile(slot);
+    queue.requests.push(request);
+    if (request.target === 'local' && queue.stranded++ === 0) this.#parts.states.reconcile(slot);
     this.pump(slot);
   }
 
-  #lineOf(slot: number): Line {
-    this.#lines[slot] ??= new Line();
-    return this.#lines[slot];
+  #queueOf(slot: number): SlotQueue {
+    this.#queues[slot] ??= new SlotQueue();
+    return this.#queues[slot];
   }
 
   /** Limits new writes while the slot's backlog is replayed, so that it shrinks under any load. */
   throttle(slot: number, allowance: number): void {
-    this.#lineOf(slot).allowance = allowance;
+    this.#queueOf(slot).allowance = allowance;
     this.pump(slot);
   }
 
   /** The replay has stopped, so nobody need wait for it. */
   unthrottle(slot: number): void {
-    const line = this.#lines[slot];
-    if (!line) return;
-    line.recalled = true;
+    const queue = this.#queues[slot];
+    if (!queue) return;
+    queue.recalled = true;
     this.throttle(slot, Number.POSITIVE_INFINITY);
   }
 
   /** The client is closing: the writes that are held up behind a command that needs Redis must run now. */
   stopWaiting(): void {
     this.#waitsForRedis = false;
-    for (const [slot, line] of this.#lines.entries()) if (line) this.#recall(slot, line);
+    for (const [slot, queue] of this.#queues.entries()) if (queue) this.#recall(slot, queue);
   }
 
-  #recall(slot: number, line: Line): void {
-    line.recalled = true;
+  #recall(slot: number, queue: SlotQueue): void {
+    queue.recalled = true;
     this.pump(slot);
   }
 
   /** The slot is healthy: whatever still waits goes to Redis, in order. */
   release(slot: number): void {
-    const line = this.#lines[slot];
-    if (!line) return;
-    this.#lines[slot] = undefined;
-    const requests = line.drain();
+    const queue = this.#queues[slot];
+    if (!queue) return;
+    this.#queues[slot] = undefined;
+    const requests = queue.drain();
     if (requests.length > 0) this.#parts.router.resume(slot, requests);
   }
 
   readonly pump = (slot: number): void => {
-    const line = this.#lines[slot];
-    while (line && !line.loading && !line.postponed) {
-      const request = line.next();
+    const queue = this.#queues[slot];
+    while (queue && !queue.loading && !queue.postponed) {
+      const request = queue.next();
       if (!request) {
-        this.#freeIfSpent(slot, line);
+        this.#freeIfSpent(slot, queue);
         return;
       }
-      if (!request.settled && line.waiting.holdsUp(request) && patienceOf(request) === undefined) {
-        line.waiting.hold(line.requests.shift() as Request);
-      } else if (request.settled || this.#start(request, line)) {
-        this.#advance(request, line);
+      if (!request.settled && queue.waiting.holdsUp(request) && patienceOf(request) === undefined) {
+        queue.waiting.hold(queue.requests.shift() as Request);
+      } else if (request.settled || this.#start(request, queue)) {
+        this.#advance(request, queue);
       } else {
         return;
       }
@@ -142,19 +143,19 @@ export class LocalTier {
   };
 
   /** A line for each of a cluster's slots would take 15 MiB of heap. */
-  #freeIfSpent(slot: number, line: Line): void {
-    if (line.spent && this.#lines[slot] === line) this.#lines[slot] = undefined;
+  #freeIfSpent(slot: number, queue: SlotQueue): void {
+    if (queue.spent && this.#queues[slot] === queue) this.#queues[slot] = undefined;
   }
 
-  #advance(request: Request, line: Line): void {
-    line.requests.shift();
+  #advance(request: Request, queue: SlotQueue): void {
+    queue.requests.shift();
     if (request.target !== 'local') return;
     request.target = 'master';
-    if (--line.stranded === 0) this.#parts.states.reconcile(request.slot);
+    if (--queue.stranded === 0) this.#parts.states.reconcile(request.slot);
   }
 
   /** Returns false if the request has to stay first in line. */
-  #start(request: Request, line: Line): boolean {
+  #start(request: Request, queue: SlotQueue): boolean {
     const { topology, bases, backlog } = this.#parts;
     const { slot, keys } = request;
     const fault = topology.faultOf(slot);
@@ -162,37 +163,37 @@ export class LocalTier {
       request.fail(fault);
       return true;
     }
-    if (backlog.mustWait(slot, this.pump) || !this.#takeTurn(slot, line)) return false;
+    if (backlog.mustWait(slot, this.pump) || !this.#takeTurn(slot, queue)) return false;
 
     const askSource = !this.#unanswered.has(request);
     const source = askSource && canForward(request) && !keys.some((key) => backlog.hasKey(key)) && bases.sourceOf(slot);
     if (source) {
-      this.#forward(request, line, source);
+      this.#forward(request, queue, source);
       return true;
     }
     const refusal = refusalOf(request);
     if (refusal) {
-      this.#waitOrRefuse(request, line, refusal);
+      this.#waitOrRefuse(request, queue, refusal);
       return true;
     }
-    if (request.write && (line.forwarded > 0 || (line.allowance <= 0 && line.stranded === 0))) return false;
+    if (request.write && (queue.forwarded > 0 || (queue.allowance <= 0 && queue.stranded === 0))) return false;
 
     const blind = isBlind(request);
     const entries = (keys.length > 1 ? [...new Set(keys)] : keys).map(
       (key) => bases.peek(key, slot, blind, askSource, request) ?? key,
     );
     if (entries.some((entry) => typeof entry === 'string')) {
-      void this.#load(request, line, entries);
+      void this.#load(request, queue, entries);
       return false;
     }
-    this.#run(request, line, entries as Entry[]);
+    this.#run(request, queue, entries as Entry[]);
     return true;
   }
 
-  #takeTurn(slot: number, line: Line): boolean {
+  #takeTurn(slot: number, queue: SlotQueue): boolean {
     if (this.#pacer.hasTime()) return true;
     this.#postponed.push(slot);
-    line.postponed = true;
+    queue.postponed = true;
     if (!this.#resuming) void this.#resumePostponed();
     return false;
   }
@@ -202,22 +203,22 @@ export class LocalTier {
     await this.#pacer.nextSlice();
     for (let slot = this.#postponed.shift(); slot !== undefined; slot = this.#postponed.shift()) {
       if (!this.#pacer.hasTime()) await this.#pacer.nextSlice();
-      const line = this.#lines[slot];
-      if (line) line.postponed = false;
+      const queue = this.#queues[slot];
+      if (queue) queue.postponed = false;
       this.pump(slot);
     }
     this.#resuming = false;
   }
 
   /** A command that needs Redis waits out a short break, and a resync, which will be over in a moment. */
-  #waitOrRefuse(request: Request, line: Line, advice: string): void {
+  #waitOrRefuse(request: Request, queue: SlotQueue, advice: string): void {
     const { states, topology, hurry } = this.#parts;
     const { slot } = request;
     const resyncing = states.states[slot] === RESYNCING;
     const createError = (): Error => this.slotError('SLOT_UNAVAILABLE', slot, advice);
     // Both waits are shared, or each such command in turn would hold its keys for as long again.
-    line.waitingSince = resyncing ? line.waitingSince || now() : 0;
-    const left = Math.max(this.breakEnd(slot), resyncing ? line.waitingSince + topology.settings.timeout : 0) - now();
+    queue.waitingSince = resyncing ? queue.waitingSince || now() : 0;
+    const left = Math.max(this.breakEnd(slot), resyncing ? queue.waitingSince + topology.settings.timeout : 0) - now();
     const patience = this.#waitsForRedis ? patienceOf(request) : undefined;
     // A stranded request is itself what keeps the slot from being healthy.
     if (request.target === 'local' || (patience === undefined && left <= 0)) {
@@ -225,16 +226,16 @@ export class LocalTier {
       return;
     }
     if (patience === undefined) {
-      line.waiting.hold(request);
-      line.waiting.wakeAfter(left, () => this.#recall(slot, line));
+      queue.waiting.hold(request);
+      queue.waiting.wakeAfter(left, () => this.#recall(slot, queue));
     } else {
-      line.waiting.block(request, patience, createError);
+      queue.waiting.block(request, patience, createError);
     }
     if (resyncing) hurry(slot);
   }
 
   /** A key without pending writes reads right on the replica, whatever its size. */
-  #forward(request: Request, line: Line, source: Node): void {
+  #forward(request: Request, queue: SlotQueue, source: Node): void {
     const { router, bases } = this.#parts;
     const { slot } = request;
     const copy = new Request(request.spec, request.args, { ...request.scope, followRedirects: true });
@@ -250,37 +251,37 @@ export class LocalTier {
       }
       this.#unanswered.add(request);
       if (this.#closed) request.fail(closedError());
-      else if (this.#lines[slot] !== line || line.loading) router.resume(slot, [request]);
-      else line.requests.unshift(request);
+      else if (this.#queues[slot] !== queue || queue.loading) router.resume(slot, [request]);
+      else queue.requests.unshift(request);
     };
-    line.forwarded++;
+    queue.forwarded++;
     void router
       .ask(source, copy)
       .then(finish, finish)
       .then(() => {
-        line.forwarded--;
+        queue.forwarded--;
         this.pump(slot);
       });
   }
 
-  async #load(request: Request, line: Line, wanted: (Entry | string)[]): Promise<void> {
+  async #load(request: Request, queue: SlotQueue, wanted: (Entry | string)[]): Promise<void> {
     const { bases, backlog } = this.#parts;
     const { slot } = request;
     const version = (): string => `${backlog.generation} ${backlog.failedAppends}`;
     const began = version();
     const inDoubt = request.inDoubt && request.attachment !== undefined;
     const release = backlog.hold(slot);
-    line.loading = true;
+    queue.loading = true;
     const entries = await Promise.all(
       wanted.map((each) => (typeof each === 'string' ? bases.load(each, slot, inDoubt, request) : each)),
     ).catch(toError);
-    line.loading = false;
-    const wanting = this.#lines[slot] === line && !request.settled;
+    queue.loading = false;
+    const wanting = this.#queues[slot] === queue && !request.settled;
     if (isError(entries)) {
       if (wanting) request.fail(entries);
     } else if (wanting && version() === began && !this.#outdated(entries, wanted)) {
-      this.#run(request, line, entries);
-      this.#advance(request, line);
+      this.#run(request, queue, entries);
+      this.#advance(request, queue);
     }
     release();
     this.pump(slot);
@@ -294,25 +295,25 @@ export class LocalTier {
     );
   }
 
-  #run(request: Request, line: Line, entries: Entry[]): void {
+  #run(request: Request, queue: SlotQueue, entries: Entry[]): void {
     const { backlog, router, states } = this.#parts;
     const { slot } = request;
     this.calls++;
     try {
       const { reply, draft, undo } = runLocally(request, entries, this.#parts);
       if (draft) {
-        line.allowance--;
-        line.unacknowledged++;
+        queue.allowance--;
+        queue.unacknowledged++;
         request.sent = true;
         backlog.append(draft, (error) => {
-          line.unacknowledged--;
-          this.#freeIfSpent(slot, line);
+          queue.unacknowledged--;
+          this.#freeIfSpent(slot, queue);
           request.sent = false;
           if (error) undo();
           request.answer(error ?? reply);
           if (error) states.reconcile(slot);
         });
-      } else if (line.unacknowledged > 0 && entries.some(({ key }) => backlog.hasKey(key))) {
+      } else if (queue.unacknowledged > 0 && entries.some(({ key }) => backlog.hasKey(key))) {
         // The reply may show a write that the disk will yet refuse.
         backlog.journal?.afterAppends((error) => (error ? router.resume(slot, [request]) : request.answer(reply)));
       } else {
@@ -337,10 +338,10 @@ export class LocalTier {
 
   close(): void {
     this.#closed = true;
-    for (const line of this.#lines.filter((each) => each !== undefined)) {
-      for (const request of line.drain()) request.fail(closedError());
+    for (const queue of this.#queues.filter((each) => each !== undefined)) {
+      for (const request of queue.drain()) request.fail(closedError());
     }
-    this.#lines.fill(undefined);
+    this.#queues.fill(undefined);
   }
 }
 

@@ -1,17 +1,17 @@
 import type { Bytes } from '../../commands/bytes.js';
 import type { Operation } from '../../commands/operation.js';
 import type { Reply } from '../../commands/reply.js';
-import type { Keyed, Kind } from '../../local/commands/access.js';
-import { spanOf } from '../../local/commands/arguments.js';
+import type { Keyed, Kind } from '../../local/commands/shared/access.js';
+import { spanOf } from '../../local/commands/shared/arguments.js';
 import { applyOperation, type Context, execute, type LocalCommand } from '../../local/commands/table.js';
 import { Entry } from '../../local/entry.js';
 import { HashValue } from '../../local/values/hash.js';
 import { ListValue } from '../../local/values/list.js';
 import { type Members, SetValue } from '../../local/values/members.js';
 import { SortedSetValue } from '../../local/values/sorted-set.js';
-import { HyperLogLogValue, StreamValue } from '../../local/values/written.js';
+import { HyperLogLogValue, StreamValue } from '../../local/values/write-only.js';
+import { AT_ENDS, COUNTS, GROWS, KEEPS_VALUE, membersOf, type Need } from './command-needs.js';
 import { ListEnds } from './list-ends.js';
-import { AT_ENDS, COUNTS, GROWS, KEEPS_VALUE, membersOf, type Need } from './needs.js';
 
 /** Copying more would hold the event loop. */
 const MAX_NEWEST = 2048;

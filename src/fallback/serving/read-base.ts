@@ -1,4 +1,3 @@
-import { now } from '../../clock.js';
 import type { Bytes } from '../../commands/bytes.js';
 import { isFinalReply } from '../../commands/failure.js';
 import type { Snapshot } from '../../commands/operation.js';
@@ -8,6 +7,7 @@ import { scriptOf } from '../../commands/script.js';
 import { isError, toError } from '../../errors.js';
 import type { Router } from '../../routing/router.js';
 import type { Node } from '../../routing/topology/node.js';
+import { now } from '../../time/clock.js';
 import { FIELD_TTLS_LUA, toFieldDeadlines } from '../remembering/field-ttls.js';
 
 /**

@@ -1,8 +1,8 @@
-import { now } from '../../clock.js';
 import type { Bytes } from '../../commands/bytes.js';
 import { closedError, type Request } from '../../commands/request.js';
 import { sessionOf } from '../../connection/session.js';
-import { clearTimeout, setTimeout } from '../../timers.js';
+import { now } from '../../time/clock.js';
+import { clearTimeout, setTimeout } from '../../time/timers.js';
 
 const MAX_TIMER = 2 ** 31 - 1;
 

@@ -1,5 +1,5 @@
 import type { Topology } from '../../routing/topology/topology.js';
-import { clearTimeout, nextTick, setTimeout } from '../../timers.js';
+import { clearTimeout, nextTick, setTimeout } from '../../time/timers.js';
 import type { Emit } from '../events.js';
 
 type Name = 'degraded' | 'resyncing' | 'recovered';

@@ -1,7 +1,7 @@
-import { now } from '../../clock.js';
 import { isClusterDown } from '../../commands/failure.js';
 import type { Node } from '../../routing/topology/node.js';
 import type { Topology } from '../../routing/topology/topology.js';
+import { now } from '../../time/clock.js';
 import type { Emit, SlotState } from '../events.js';
 import { Announcer } from './announcer.js';
 

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { replaceFile, unlessMissing } from '../disk.js';
 import { CONNECTIONS_FILE } from './layout.js';
 import { bodyOf, encodeLines, FORMAT, isFields } from './line.js';
-import { readFirstLine } from './lines.js';
+import { readFirstLine } from './line-reader.js';
 import type { Connection } from './record.js';
 
 function isConnection(value: unknown): value is Connection {

@@ -1,6 +1,6 @@
 import fs from 'node:fs';
 import { join } from 'node:path';
-import { wallClock } from '../../clock.js';
+import { wallClock } from '../../time/clock.js';
 import {
   closeFile,
   exists,
@@ -15,7 +15,7 @@ import {
 import type { Drops } from './drops.js';
 import { DEAD_LETTERS_FOLDER, DISCARDING_FILE, type Header, randomId } from './layout.js';
 import { asciiJson, bodyOf, encodeLines, type Fields, FORMAT } from './line.js';
-import { joinLines, type Line, readFirstLine, readLines, visitLines } from './lines.js';
+import { joinLines, type Line, readFirstLine, readLines, visitLines } from './line-reader.js';
 import { decodeRecord, encodeRecord, type JournalRecord } from './record.js';
 
 export interface Letter {

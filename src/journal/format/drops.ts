@@ -3,7 +3,7 @@ import { replaceFile, statFile, syncFile, withFile, writeAt } from '../disk.js';
 import { Serial } from '../scheduling.js';
 import { DROPS_FILE, fileHeading } from './layout.js';
 import { type Body, bodyOf, encodeLines, type Fields } from './line.js';
-import { visitLines } from './lines.js';
+import { visitLines } from './line-reader.js';
 import { isCount } from './record.js';
 
 type Pair = [number, number];

@@ -2,11 +2,11 @@ import { createHash, randomInt } from 'node:crypto';
 import fs from 'node:fs';
 import { hostname } from 'node:os';
 import { basename, join, resolve } from 'node:path';
-import { now } from '../../clock.js';
 import { FallbackError } from '../../errors.js';
+import { now } from '../../time/clock.js';
 import { listFolder, replaceFile, syncFolder, unlessMissing, withFile } from '../disk.js';
 import { type Body, bodyOf, encodeLines, FORMAT, isFields } from './line.js';
-import { type Line, readFirstLine, splitLines } from './lines.js';
+import { type Line, readFirstLine, splitLines } from './line-reader.js';
 import { openText } from './text.js';
 
 export const HEADER_FILE = 'journal.jsonl';

@@ -1,7 +1,7 @@
 import { closeFile, openFile, unlessMissing } from '../disk.js';
 import type { Drops } from './drops.js';
 import { listSegmentPaths } from './layout.js';
-import { type Line, readLines } from './lines.js';
+import { type Line, readLines } from './line-reader.js';
 import { decodeRecord, type JournalRecord } from './record.js';
 import type { OpenFile } from './text.js';
 

@@ -2,7 +2,7 @@ import { readAt } from '../disk.js';
 import { Drops } from './drops.js';
 import type { JournalFolder } from './layout.js';
 import { NEWLINE } from './line.js';
-import { type Chunk, MAX_LINE_BYTES, readChunks, splitLines } from './lines.js';
+import { type Chunk, MAX_LINE_BYTES, readChunks, splitLines } from './line-reader.js';
 import { decodeRecord, type JournalRecord } from './record.js';
 import { closeSegmentFiles, openSegmentFiles } from './scan.js';
 import { readSummary } from './summary.js';

@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import { replaceFile } from '../disk.js';
 import { SUMMARY_FILE } from './layout.js';
 import { bodyOf, encodeLines, FORMAT } from './line.js';
-import { readFirstLine } from './lines.js';
+import { readFirstLine } from './line-reader.js';
 import { isCount } from './record.js';
 
 /** What was pending at one moment, so that a successor need skim only what came later. It may be missing or old. */

@@ -1,6 +1,6 @@
 import fs from 'node:fs';
 import { sep } from 'node:path';
-import { now, wallClock } from '../../clock.js';
+import { now, wallClock } from '../../time/clock.js';
 import { ioError, listFolder } from '../disk.js';
 import {
   describeFamily,
@@ -14,8 +14,8 @@ import {
 import { FORMAT } from '../format/line.js';
 import { skimFamily } from '../format/skim.js';
 import type { Surroundings } from '../store/origin.js';
-import { isOwnedHere } from './home.js';
 import { isOwnerAlive } from './listener.js';
+import { isOwnedHere } from './own-folder.js';
 
 /** A folder being built has no listener for its first moments, so only an old one is known to be abandoned. */
 const ABANDONED_AFTER_MS = 10 * 60_000;

@@ -2,7 +2,7 @@ import fs from 'node:fs';
 import net from 'node:net';
 import os from 'node:os';
 import { join } from 'node:path';
-import { wallClock } from '../../clock.js';
+import { wallClock } from '../../time/clock.js';
 import { exists, FILE_MODE, hasCode, isMissing, withFile } from '../disk.js';
 import { idOf, type Owner, randomId } from '../format/layout.js';
 

@@ -1,5 +1,5 @@
 import type { Bytes } from '../../commands/bytes.js';
-import { background } from '../../pacer.js';
+import { background } from '../../time/pacer.js';
 import type { JournalRecord } from '../format/record.js';
 import type { Origin } from './origin.js';
 import { type Reading, readRecords, recordsOf } from './reading.js';

@@ -21,7 +21,7 @@ function hashOf(key: Bytes): number {
 }
 
 /** An open-addressed table with linear probing. */
-class Shard {
+class KeyBuckets {
   readonly hashes: Int32Array;
   readonly rows: Float64Array;
   count = 0;
@@ -61,7 +61,7 @@ class Shard {
 export class KeyTable {
   bytes = 0;
   readonly #rows: Rows;
-  readonly #shards = new Array<Shard | undefined>(2 ** SHARD_BITS).fill(undefined);
+  readonly #shards = new Array<KeyBuckets | undefined>(2 ** SHARD_BITS).fill(undefined);
 
   constructor(rows: Rows) {
     this.#rows = rows;
@@ -100,7 +100,7 @@ export class KeyTable {
     }
   }
 
-  #find({ hashes, rows }: Shard, hash: number, key: Bytes): number {
+  #find({ hashes, rows }: KeyBuckets, hash: number, key: Bytes): number {
     const mask = hashes.length - 1;
     for (let cell = hash & mask; hashes[cell] !== 0; cell = (cell + 1) & mask) {
       if (hashes[cell] === hash && this.#rows.hasKey(rows[cell] as number, key)) return cell;
@@ -108,9 +108,9 @@ export class KeyTable {
     return -1;
   }
 
-  #resize(index: number, cells: number): Shard {
+  #resize(index: number, cells: number): KeyBuckets {
     const old = this.#shards[index];
-    const shard = new Shard(cells);
+    const shard = new KeyBuckets(cells);
     old?.hashes.forEach((hash, cell) => {
       if (hash !== 0) shard.insert(hash, old.rows[cell] as number);
     });

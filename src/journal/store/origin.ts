@@ -17,7 +17,7 @@ import {
   writeHeader,
 } from '../format/layout.js';
 import { type Body, lineLength, NEWLINE } from '../format/line.js';
-import { joinLines, type Line, readLines } from '../format/lines.js';
+import { joinLines, type Line, readLines } from '../format/line-reader.js';
 import { type Connection, type Draft, firstValueDeadline, type JournalRecord } from '../format/record.js';
 import { scanSegment, scanSegments } from '../format/scan.js';
 import { type Summary, writeSummary } from '../format/summary.js';

@@ -1,5 +1,5 @@
 import fs from 'node:fs';
-import { forEachSliced } from '../../pacer.js';
+import { forEachSliced } from '../../time/pacer.js';
 import { type Body, decodeLine } from '../format/line.js';
 import { decodeRecord, type JournalRecord } from '../format/record.js';
 import type { Places } from './places.js';

@@ -1,5 +1,5 @@
 import fs from 'node:fs';
-import { forEachSliced } from '../../pacer.js';
+import { forEachSliced } from '../../time/pacer.js';
 import { readAt, unlessMissing } from '../disk.js';
 import { NEWLINE } from '../format/line.js';
 import type { Origin } from '../store/origin.js';

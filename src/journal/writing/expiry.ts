@@ -1,6 +1,6 @@
-import { now, wallClock } from '../../clock.js';
-import { forEachSliced } from '../../pacer.js';
-import { nextTurn } from '../../timers.js';
+import { now, wallClock } from '../../time/clock.js';
+import { forEachSliced } from '../../time/pacer.js';
+import { nextTurn } from '../../time/timers.js';
 import { decodeLine, encodeLines } from '../format/line.js';
 import { decodeRecord, encodeRecord, firstValueDeadline, type JournalRecord, valueDeadline } from '../format/record.js';
 import type { Origin } from '../store/origin.js';

@@ -1,12 +1,12 @@
 import { FallbackError } from '../../errors.js';
 import { removeJournalFolder } from '../format/layout.js';
-import type { Home } from '../ownership/home.js';
+import type { OwnFolder } from '../ownership/own-folder.js';
 import type { Origin, Surroundings } from '../store/origin.js';
 import { compact, deleteSpent, planCompaction } from './compaction.js';
 import { Expiry, type ExpiryJudge } from './expiry.js';
 
 export interface UpkeepOptions extends Surroundings {
-  home: Home;
+  ownFolder: OwnFolder;
   /** In backlog order, ours last. Shared with the journal, and changed in place. */
   origins: Origin[];
   segmentBytes: number;
@@ -25,9 +25,9 @@ export class Upkeep {
   }
 
   async repair(): Promise<void> {
-    const { home, origins, report } = this.#options;
-    if (await home.establish()) {
-      const message = `${home.path} was deleted while in use. Its pending writes are being written again.`;
+    const { ownFolder, origins, report } = this.#options;
+    if (await ownFolder.establish()) {
+      const message = `${ownFolder.path} was deleted while in use. Its pending writes are being written again.`;
       report(new FallbackError('JOURNAL_IO', message));
     }
     for (const origin of origins) {

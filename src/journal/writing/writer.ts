@@ -1,6 +1,6 @@
 import { FallbackError, toError } from '../../errors.js';
 import { Queue } from '../../queue.js';
-import { clearTimeout, nextTurn, queueMicrotask, setTimeout } from '../../timers.js';
+import { clearTimeout, nextTurn, queueMicrotask, setTimeout } from '../../time/timers.js';
 import { closedError, ioError } from '../disk.js';
 import type { Body } from '../format/line.js';
 import { type Draft, encodeRecord } from '../format/record.js';

@@ -1,15 +1,15 @@
 import { replyError } from '../../commands/reply.js';
-import { HyperLogLogValue } from '../values/written.js';
-import { find, stringOf } from './access.js';
-import type { Definitions } from './definition.js';
-import { doubtDeadline, perform, performInChunks, redoing, type Step, sum } from './steps.js';
+import { HyperLogLogValue } from '../values/write-only.js';
+import { find, stringOf } from './shared/access.js';
+import type { Definitions } from './shared/definition.js';
+import { doubtDeadline, type Effect, perform, performInChunks, redoing, sum } from './shared/effects.js';
 
 const HEADER_BYTES = 16;
 /** Beyond this many, an element that is added twice counts as new both times. */
 const MAX_KEPT_ELEMENTS = 10_000;
 
 /** Counts the changes that Redis would make, had it no other elements. */
-const add: Step<number> = (entry, elements) => {
+const add: Effect<number> = (entry, elements) => {
   const text = stringOf(entry);
   if (text !== null && !entry.estimated && !(text.startsWith('HYLL') && text.length >= HEADER_BYTES)) {
     throw replyError('WRONGTYPE Key is not a valid HyperLogLog string value.');

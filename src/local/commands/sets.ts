@@ -1,8 +1,18 @@
 import type { Bytes } from '../../commands/bytes.js';
 import { SetValue } from '../values/members.js';
-import { collectionOf, find, readMember, readMembers, readWhole } from './access.js';
-import { argument, parseCount, syntaxError } from './arguments.js';
-import type { Context, Definition, Definitions, Learn, Run } from './definition.js';
+import { collectionOf, find, readMember, readMembers, readWhole } from './shared/access.js';
+import { argument, parseCount, syntaxError } from './shared/arguments.js';
+import type { Context, Definition, Definitions, Learn, Run } from './shared/definition.js';
+import {
+  type Effect,
+  perform,
+  performInChunks,
+  redoing,
+  removeMembers,
+  sum,
+  toGrow,
+  toShrink,
+} from './shared/effects.js';
 import {
   changingMembers,
   EVERY_ARGUMENT,
@@ -11,10 +21,9 @@ import {
   learnWhole,
   readingMembers,
   verifyingExtent,
-} from './learn.js';
-import { sample, sampling } from './sampling.js';
-import { scanning } from './scanning.js';
-import { perform, performInChunks, redoing, removeMembers, type Step, sum, toGrow, toShrink } from './steps.js';
+} from './shared/learn.js';
+import { sample, sampling } from './shared/sampling.js';
+import { scanning } from './shared/scanning.js';
 
 const WHOLE = 'Needs the whole set.';
 
@@ -24,8 +33,8 @@ function putMembers(set: SetValue, members: Bytes[], first: number): number {
   return added;
 }
 
-const add: Step<number> = (entry, members) => putMembers(toGrow(entry, SetValue), members, 0);
-const remove: Step<number> = (entry, members) => removeMembers(toShrink(entry, SetValue), members);
+const add: Effect<number> = (entry, members) => putMembers(toGrow(entry, SetValue), members, 0);
+const remove: Effect<number> = (entry, members) => removeMembers(toShrink(entry, SetValue), members);
 
 function isMember(context: Context, args: Bytes[], member: Bytes): number {
   return readMember(context, find(context, args), SetValue, member)?.items.has(member) ? 1 : 0;

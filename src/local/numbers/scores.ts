@@ -1,7 +1,7 @@
 import type { Bytes } from '../../commands/bytes.js';
 import { replyError } from '../../commands/reply.js';
 import { has, type Server } from '../../commands/server.js';
-import { beforeZeroByte } from '../commands/arguments.js';
+import { beforeZeroByte } from '../commands/shared/arguments.js';
 import { DECIMAL, type FloatFormat, fromHexadecimal, HEXADECIMAL, INFINITY, spellsZero } from './long-double.js';
 import { shortestDigits } from './shortest-digits.js';
 

@@ -1,8 +1,8 @@
 import { randomInt } from 'node:crypto';
-import { now } from '../../clock.js';
 import type { Bytes } from '../../commands/bytes.js';
 import { sha1 } from '../../commands/script.js';
 import { isError } from '../../errors.js';
+import { now } from '../../time/clock.js';
 import { type Host, Machine, ScriptRefused } from './machine.js';
 import { PRELUDE } from './prelude.js';
 import { decodeDouble, type ScriptValue } from './values.js';
@@ -28,7 +28,7 @@ export interface Environment {
 }
 
 /** One run of one script: answers what the prelude asks, and keeps the bounds. */
-class Run implements Host {
+class Execution implements Host {
   /** What ended the script. It first comes as a Lua error, since a script that then gives up spares the machine. */
   ended: unknown;
   readonly #source: Bytes;
@@ -106,7 +106,7 @@ class Run implements Host {
   }
 }
 
-let run = new Run('');
+let run = new Execution('');
 const host: Host = { answer: (request) => run.answer(request), check: () => run.check() };
 /** Scripts run one at a time and leave nothing behind, so the clients of a process share one machine. */
 let machine: Machine | undefined;
@@ -120,7 +120,7 @@ export function loadInterpreter(): Machine {
   compiled.clear();
   compiledBytes = 0;
   // The prelude is ours, so it needs no bounds.
-  run = Object.assign(new Run(''), { check: () => {} });
+  run = Object.assign(new Execution(''), { check: () => {} });
   machine = new Machine(host, PRELUDE);
   return machine;
 }
@@ -141,7 +141,7 @@ function evaluate(code: Bytes, words: Bytes[], keyCount: number): ScriptValue {
 export function interpret(source: Bytes, words: Bytes[], keyCount: number, environment: Environment): ScriptValue {
   if (compiledBytes > MAX_COMPILED_BYTES && !compiled.has(source)) machine = undefined;
   loadInterpreter();
-  run = new Run(source, environment);
+  run = new Execution(source, environment);
   let code = compiled.get(source);
   if (code === undefined) {
     const sha = sha1(source);

@@ -2,7 +2,7 @@ import { HashValue } from './hash.js';
 import { ListValue } from './list.js';
 import { type Members, SetValue } from './members.js';
 import { SortedSetValue } from './sorted-set.js';
-import { HyperLogLogValue, StreamValue } from './written.js';
+import { HyperLogLogValue, StreamValue } from './write-only.js';
 
 export type Collection = HashValue | ListValue | SetValue | SortedSetValue | StreamValue | HyperLogLogValue;
 

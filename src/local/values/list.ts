@@ -1,5 +1,5 @@
 import type { Bytes } from '../../commands/bytes.js';
-import type { Span } from '../commands/arguments.js';
+import type { Span } from '../commands/shared/arguments.js';
 import { STRING_OVERHEAD } from './members.js';
 
 export type End = 'head' | 'tail';

@@ -1,5 +1,5 @@
 import type { Bytes } from '../../commands/bytes.js';
-import type { Span } from '../commands/arguments.js';
+import type { Span } from '../commands/shared/arguments.js';
 import { Members } from './members.js';
 import { build, collect, countLeading, insert, precedes, remove, type Scored, type Tree } from './rank-tree.js';
 

@@ -1,6 +1,6 @@
 import type { Request } from '../../commands/request.js';
 import { Queue } from '../../queue.js';
-import { clearTimeout } from '../../timers.js';
+import { clearTimeout } from '../../time/timers.js';
 
 /** Bounds the search for conflicts. Past it, requests wait as if they conflicted. */
 const MAX_LEADERS = 256;
@@ -66,7 +66,7 @@ export class Lane {
     this.draining = false;
   }
 
-  takeOff(request: Request, migratable: boolean, flushes: number): void {
+  noteSent(request: Request, migratable: boolean, flushes: number): void {
     const { script } = request;
     if (script) {
       for (const key of request.keys) {
@@ -79,7 +79,7 @@ export class Lane {
     if (wide || this.ownerInDoubt || request.spec.name === 'watch') this.#leaders.add(request);
   }
 
-  land(request: Request): void {
+  noteAnswered(request: Request): void {
     this.#leaders.delete(request);
     if (!request.script) return;
     for (const key of request.keys) {

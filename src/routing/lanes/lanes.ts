@@ -1,6 +1,6 @@
-import { now } from '../../clock.js';
 import type { Request, Retries } from '../../commands/request.js';
-import { setTimeout } from '../../timers.js';
+import { now } from '../../time/clock.js';
+import { setTimeout } from '../../time/timers.js';
 import { Lane } from './lane.js';
 
 export interface Sender {
@@ -75,19 +75,19 @@ export class Lanes {
   }
 
   /** The slot has a new owner: what is on its way to the old one must come back before anything goes to the new. */
-  fence(slot: number): void {
+  holdBack(slot: number): void {
     if (this.inFlight[slot] !== 0) this.open(slot).draining = true;
   }
 
-  takeOff(request: Request): void {
+  noteSent(request: Request): void {
     (this.inFlight[request.slot] as number)++;
     if (request.write) (this.writesInFlight[request.slot] as number)++;
   }
 
-  land(request: Request): void {
+  noteAnswered(request: Request): void {
     (this.inFlight[request.slot] as number)--;
     if (request.write) (this.writesInFlight[request.slot] as number)--;
-    this.get(request.slot)?.land(request);
+    this.get(request.slot)?.noteAnswered(request);
   }
 
   /** Sends what may now leave. */

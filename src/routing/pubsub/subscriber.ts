@@ -5,7 +5,7 @@ import type { Reply } from '../../commands/reply.js';
 import { slotOf } from '../../commands/slot.js';
 import { readFrom } from '../../connection/dialing/direct-connector.js';
 import { ReplyParser, type ReplySink } from '../../connection/resp/reply-parser.js';
-import { Silence } from '../../connection/silence.js';
+import { Silence } from '../../connection/silence/meter.js';
 import { isError, toError } from '../../errors.js';
 import { Queue } from '../../queue.js';
 

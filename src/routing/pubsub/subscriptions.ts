@@ -4,8 +4,8 @@ import { describeOutage, isFinalReply, parseRedirect } from '../../commands/fail
 import { replyError } from '../../commands/reply.js';
 import { closedError, ignore } from '../../commands/request.js';
 import { FallbackError, quote, toError } from '../../errors.js';
-import { jitter } from '../../stopwatch.js';
-import { clearTimeout, setTimeout } from '../../timers.js';
+import { jitter } from '../../time/stopwatch.js';
+import { clearTimeout, setTimeout } from '../../time/timers.js';
 import type { Node } from '../topology/node.js';
 import type { Topology } from '../topology/topology.js';
 import { unavailableError } from '../topology/unavailable.js';

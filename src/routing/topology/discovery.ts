@@ -6,7 +6,7 @@ import { firstAnswer } from '../../connection/dialing/first-answer.js';
 import { destroyConnection } from '../../connection/dialing/ioredis-internals.js';
 import { type Address, formatAddress } from '../../connection/settings.js';
 import { FallbackError } from '../../errors.js';
-import { within } from '../../stopwatch.js';
+import { within } from '../../time/stopwatch.js';
 import type { RoutingSettings } from '../settings.js';
 import type { Node } from './node.js';
 

@@ -1,4 +1,3 @@
-import { now } from '../../clock.js';
 import type { Bytes } from '../../commands/bytes.js';
 import {
   classifyReply,
@@ -11,20 +10,19 @@ import { type Reply, replyError } from '../../commands/reply.js';
 import { closedError, ignore, Request } from '../../commands/request.js';
 import type { Server } from '../../commands/server.js';
 import { probe, probeKey, probeWrites } from '../../connection/handshake.js';
-import { KeepAlive } from '../../connection/keep-alive.js';
 import { type Link, NotRedisError, type Peer } from '../../connection/link.js';
 import { LinkOpener, type OpenerContext } from '../../connection/link-opener.js';
 import { outOfConnectionsError, Pool } from '../../connection/pool.js';
 import { type Address, formatAddress, nameOfServer } from '../../connection/settings.js';
-import { SilenceWatch } from '../../connection/silence-watch.js';
+import { KeepAlive } from '../../connection/silence/keep-alive.js';
+import { SilenceWatch } from '../../connection/silence/silence-watch.js';
 import { toError } from '../../errors.js';
 import type { Problems } from '../../problems.js';
-import { jitter } from '../../stopwatch.js';
-import { clearTimeout, setTimeout } from '../../timers.js';
+import { now } from '../../time/clock.js';
+import { jitter } from '../../time/stopwatch.js';
+import { clearTimeout, setTimeout } from '../../time/timers.js';
 import type { RoutingSettings } from '../settings.js';
 import { type Prepared, SharedLink } from './shared-link.js';
-
-export { queueFullError } from '../errors.js';
 
 export interface NodeContext extends OpenerContext {
   readonly settings: RoutingSettings;

@@ -1,9 +1,9 @@
-import { now } from '../../clock.js';
 import { isConfigurationFault, isSilence, networkError } from '../../commands/failure.js';
 import { closedError, type Request } from '../../commands/request.js';
 import { type Link, lose } from '../../connection/link.js';
 import { toError } from '../../errors.js';
-import { clearTimeout, setTimeout, sleep } from '../../timers.js';
+import { now } from '../../time/clock.js';
+import { clearTimeout, setTimeout, sleep } from '../../time/timers.js';
 import { queueFullError } from '../errors.js';
 import type { RoutingSettings } from '../settings.js';
 

@@ -1,5 +1,4 @@
 import { EventEmitter } from 'node:events';
-import { now } from '../../clock.js';
 import type { Bytes } from '../../commands/bytes.js';
 import { isConfigurationFault, networkError } from '../../commands/failure.js';
 import { closedError, ignore } from '../../commands/request.js';
@@ -10,8 +9,9 @@ import { type ConnectionName, Fences } from '../../connection/fences.js';
 import { type Address, formatAddress } from '../../connection/settings.js';
 import { toError } from '../../errors.js';
 import { Problems } from '../../problems.js';
-import { jitter, startBeat } from '../../stopwatch.js';
-import { clearInterval, clearTimeout, setTimeout } from '../../timers.js';
+import { now } from '../../time/clock.js';
+import { jitter, startBeat } from '../../time/stopwatch.js';
+import { clearInterval, clearTimeout, setTimeout } from '../../time/timers.js';
 import type { RoutingSettings } from '../settings.js';
 import { type Assignment, Discovery } from './discovery.js';
 import { Node, type NodeContext } from './node.js';

@@ -1,5 +1,5 @@
 import { isError } from '../../errors.js';
-import { clearTimeout, setTimeout, sleep } from '../../timers.js';
+import { clearTimeout, setTimeout, sleep } from '../../time/timers.js';
 
 export interface WaitOptions {
   /** In ms. */

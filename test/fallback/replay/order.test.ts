@@ -1,8 +1,8 @@
 import { describe, expect, it } from 'vitest';
 import { waitFor } from '../../../scripts/cluster/index.js';
-import { now } from '../../../src/clock.js';
 import { RedisClock } from '../../../src/fallback/replay/redis-clock.js';
 import { slot } from '../../../src/index.js';
+import { now } from '../../../src/time/clock.js';
 import { A, newFolder, newRedis, record, untilState, useCluster, useServer } from '../../support/clients.js';
 import { callsOf, clusterBehindProxies, redisBehindProxy } from '../../support/networks.js';
 import { contentOf } from './writer.js';
