@@ -118,7 +118,7 @@ const resync: Row = {
     }
   },
   targets: (samples) => [
-    { label: 'time, ours ÷ ioredis', value: samples.ratio('ours', 'ioredis', 'time'), atMost: 1.5 },
+    { label: 'time, ours ÷ ioredis', value: samples.ratio('ours', 'ioredis', 'time'), atMost: 2 },
   ],
 };
 

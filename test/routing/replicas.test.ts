@@ -98,11 +98,14 @@ describe('replica reads', () => {
       const connection = loader.nodes().find(({ options }) => options.port === replica.port);
       const loading = connection.call('DEBUG', 'RELOAD');
       await waitFor(async () => /^loading:1/m.test(await replica.call('INFO', 'persistence')));
-      return () =>
-        replica
-          .call('CONFIG', 'SET', 'key-load-delay', 0)
-          .then(() => loading)
-          .then(() => loader.disconnect());
+      const hurry = () => replica.call('CONFIG', 'SET', 'key-load-delay', 0);
+      return async () => {
+        // Redis 6 takes no CONFIG SET while it loads.
+        if (tunable) await hurry();
+        await loading;
+        await hurry();
+        loader.disconnect();
+      };
     },
     MASTERDOWN: async ({ replica }) => {
       await configure([replica], 'replica-serve-stale-data', 'no');

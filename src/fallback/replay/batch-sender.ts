@@ -6,7 +6,7 @@ import { now } from '../../time/clock.js';
 import type { Backlog } from '../backlog/backlog.js';
 import type { SlotStates } from '../states/slot-states.js';
 import { type Conflicts, UndecidedConflict } from './conflicts.js';
-import { type BatchOptions, type BatchResult, decodeResult, encodeBatch } from './encoding.js';
+import { allApplied, type BatchOptions, type BatchResult, decodeResult, encodeBatch, encodeSets } from './encoding.js';
 import { type RedisClock, readClockByScript, type Send } from './redis-clock.js';
 import { isKeyDenial, refusalOf, withoutArguments } from './refusals.js';
 
@@ -93,8 +93,21 @@ export class BatchSender {
     const decided: Record<string, string> = {};
     const { lifetimes } = backlog;
     const { policy } = conflicts;
-    const sendBatch = (undeclared: boolean) =>
-      send(encodeBatch(batch, { now: now(), offset, rejected, lifetimes, policy, decided, lostData, undeclared }));
+    const options = (undeclared: boolean): BatchOptions => ({
+      now: now(),
+      offset,
+      rejected,
+      lifetimes,
+      policy,
+      decided,
+      lostData,
+      undeclared,
+    });
+    const sets = rejected === undefined && encodeSets(batch, options(false));
+    const done = sets && (await send(sets).catch((error) => (isKeyDenial(error) ? 0 : Promise.reject(error))));
+    if (done === batch.length) return allApplied(batch);
+
+    const sendBatch = (undeclared: boolean) => send(encodeBatch(batch, options(undeclared)));
     const remotes = new Map<unknown, string | null>();
     let superseded = 0;
     // A key that keeps changing must not keep us here; what has been applied is progress, and the rest comes again.

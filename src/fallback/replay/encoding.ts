@@ -5,7 +5,7 @@ import { Request } from '../../commands/request.js';
 import type { Script } from '../../commands/script.js';
 import type { JournalRecord } from '../../journal/format/record.js';
 import { replayMark, scratchKey, sentMark, stampPrefix } from './marks.js';
-import { REPLAY } from './script.js';
+import { REPLAY, REPLAY_SETS } from './script.js';
 import { type Command, keyOf, microsFrom, type Step, type StepContext, toSteps } from './steps.js';
 
 /** No server's `proto-max-bulk-len` is lower. */
@@ -144,6 +144,49 @@ export function encodeBatch(batch: JournalRecord[], options: BatchOptions): Requ
   if (receipts) keys.push(receipts);
   const header = { writer: origin, now: microsFrom(-options.offset, now), mark, receipts, policy, decided };
   return encodeCall(REPLAY, slot, keys, header, records);
+}
+
+/** For `REPLAY_SETS`, if each record is one plain SET. The header has a list for each field, and the values follow it. */
+export function encodeSets(batch: JournalRecord[], options: BatchOptions): Request | undefined {
+  const { origin, slot } = batch[0] as JournalRecord;
+  const { now, lifetimes, lostData, policy } = options;
+  const context = { now, lifetimes, lostData, localWins: policy === 'local' };
+  const header = {
+    writer: origin,
+    now: microsFrom(-options.offset, now),
+    mark: replayMark(origin, slot),
+    stamps: stampPrefix(slot),
+    seqs: [] as number[],
+    at: [] as number[],
+    ends: [] as (number | false)[],
+    was: [] as (string | false)[],
+    wasUntil: [] as (number | false)[],
+  };
+  const [keys, values]: [Bytes[], Bytes[]] = [[], []];
+  for (const record of batch) {
+    if (record.sent !== undefined || record.operations[0]?.name !== 'set') return undefined;
+    const steps = toSteps(record, context);
+    const step = steps[0];
+    if (steps.length !== 1 || !step?.plain || step.assumes || step.inDoubt) return undefined;
+    header.seqs.push(record.seq);
+    header.at.push(microsFrom(now, record.at));
+    header.ends.push(step.ends ?? false);
+    header.was.push(step.was ?? false);
+    header.wasUntil.push(step.wasUntil ?? false);
+    keys.push(step.run[1]);
+    values.push(step.run[2] as Bytes);
+  }
+  return Request.script(
+    REPLAY_SETS,
+    [...keys, header.mark, scratchKey(slot)],
+    [JSON.stringify(header), ...values],
+    slot,
+  );
+}
+
+/** The result of a batch of which every record simply applied. */
+export function allApplied(applied: JournalRecord[]): BatchResult {
+  return { applied, notes: [], superseded: 0, refusal: undefined, question: undefined, stampFailure: undefined };
 }
 
 /** Beside its JSON, the reply has what Redis held in each note's conflict, and then in the question's. */

@@ -24,6 +24,8 @@ import type { RightsCheck } from './rights-check.js';
 /** A round is kept short, because it occupies our event loop and then Redis's while healthy slots wait. */
 const ROUND_RECORDS = 256;
 const ROUND_SLOTS = 64;
+/** In an app that is quiet, so many times longer. A round's records then lie close enough on disk to share reads. */
+const QUIET_FACTOR = 8;
 const ROUND_BYTES = 1024 * 1024;
 const LEAST_ROUND_BYTES = 4 * 1024;
 /** Rounds under way to one master, so that we prepare one while it applies another. A busy app leaves room for one. */
@@ -58,7 +60,12 @@ interface Drain {
   readonly urgent: Set<number>;
   readonly waiting: Set<number>;
   workers: number;
-  maxWorkers: number;
+  /** The last round went well, and the app made no call meanwhile. */
+  quiet: boolean;
+}
+
+function roundsAtOnce({ quiet }: Drain): number {
+  return quiet ? ROUNDS_AT_ONCE : 1;
 }
 
 /** Replays each slot's backlog, in order, to the master that owns the slot now. */
@@ -90,11 +97,11 @@ export class Resync {
     let drain = this.#drains.get(node);
     if (!drain) {
       const link = new ReplayLink(node, topology, backlog, waitForReplicas);
-      drain = { link, urgent: new Set(), waiting: new Set(), workers: 0, maxWorkers: 1 };
+      drain = { link, urgent: new Set(), waiting: new Set(), workers: 0, quiet: false };
       this.#drains.set(node, drain);
     }
     drain[urgent ? 'urgent' : 'waiting'].add(slot);
-    if (drain.workers < drain.maxWorkers) void this.#work(node, drain);
+    if (drain.workers < roundsAtOnce(drain)) void this.#work(node, drain);
   }
 
   async #work(node: Node, drain: Drain): Promise<void> {
@@ -110,11 +117,11 @@ export class Resync {
       if (this.#closed) break;
       const busy = this.#parts.healthyCalls() !== callsBefore;
       const bytes = this.#resize(node, [...failures.values()]);
-      drain.maxWorkers = busy || bytes < ROUND_BYTES ? 1 : ROUNDS_AT_ONCE;
+      drain.quiet = !busy && bytes === ROUND_BYTES;
       paceFor(busy);
       for (const slot of slots) this.#afterRound(slot, node, failures.get(slot));
-      if (drain.workers > drain.maxWorkers) break;
-      if (drain.workers < drain.maxWorkers && drain.waiting.size > 0) void this.#work(node, drain);
+      if (drain.workers > roundsAtOnce(drain)) break;
+      if (drain.workers < roundsAtOnce(drain) && drain.waiting.size > 0) void this.#work(node, drain);
     }
     if (--drain.workers > 0) return;
     paceFor(true);
@@ -131,13 +138,14 @@ export class Resync {
     return bytes;
   }
 
-  #take(node: Node, { urgent, waiting }: Drain): number[] {
+  #take(node: Node, { urgent, waiting, quiet }: Drain): number[] {
     const { topology, backlog, states } = this.#parts;
     const slots: number[] = [];
+    const factor = quiet ? QUIET_FACTOR : 1;
     let records = 0;
     for (const queue of [urgent, waiting]) {
       for (const slot of queue) {
-        if (records >= ROUND_RECORDS || slots.length >= ROUND_SLOTS) return slots;
+        if (records >= factor * ROUND_RECORDS || slots.length >= factor * ROUND_SLOTS) return slots;
         queue.delete(slot);
         const pending = backlog.pending(slot);
         // Whatever changes these facts also has the slot scheduled again.

@@ -1,4 +1,5 @@
 import { scriptOf } from '../../commands/script.js';
+import { FIRST_WRITE } from './lua/first-write.js';
 import { OLD_OR_NEW } from './lua/old-or-new.js';
 import { PRELUDE } from './lua/prelude.js';
 import { REDO } from './lua/redo.js';
@@ -166,7 +167,7 @@ local function apply(record)
     -- A ZADD assumes only the scores that it overwrites, as the record's earlier steps have left them.
     if step.assumes and step.run[1] == 'zadd' then step.mistaken = is_mistaken(step) end
     local ran, outcome = true, step.kind == 'deadline' and 'superseded' or 'mistaken'
-    if step.plain and replace_unstamped(step, record.at) then outcome = nil
+    if step.plain and not stamps[step.key] and write_unstamped(step.key, step.run[3], record.at, step.ends) then outcome = nil
     elseif not step.mistaken then ran, outcome = pcall(APPLY[step.kind], step, stamp_of(step.key), record.at) end
     if not ran then
       if not record.steps[2] and STAND_INS[step.run[1]] and command_denial(step) then
@@ -215,6 +216,36 @@ end
 save_stamps()
 if mark ~= hoped or notes[1] then write_mark(mark, notes[1] and notes) end
 return result()
+`);
+
+/**
+ * Applies a batch of plain SETs at half the cost of `REPLAY`, and returns how many. It stops at the first that needs any
+ * judgement, and leaves the mark there for `REPLAY` to go on from.
+ */
+export const REPLAY_SETS = scriptOf(`
+local attempt = redis.pcall
+local header = cjson.decode(ARGV[1])
+local writer, now, seqs = header.writer, header.now, header.seqs
+${FIRST_WRITE}
+local stored = attempt('GET', header.mark) or '0'
+local is_untouched = (tonumber(stored) or math.huge) < seqs[1]
+-- Writing the mark as it is proves that it can be written.
+if not is_untouched or attempt('SET', header.mark, stored, 'PX', '${MARK_TTL}').err then return 0 end
+
+local count = 0
+for position = 1, #seqs do
+  local key, was = KEYS[position], header.was[position]
+  if was then
+    local value = attempt('GET', key)
+    if type(value) == 'table' or (value and redis.sha1hex(value) ~= was) then break end
+    if not value and header.wasUntil[position] then break end
+  end
+  local ends = header.ends[position]
+  if not write_unstamped(key, ARGV[1 + position], now + header.at[position], ends and now + ends) then break end
+  count = position
+end
+if count > 0 then redis.call('SET', header.mark, string.format('%.0f', seqs[count]), 'PX', '${MARK_TTL}') end
+return count
 `);
 
 /** Leaves the stamps of writes that go straight to Redis. It takes records as `REPLAY` does, and runs none. */

@@ -25,6 +25,9 @@ export class Places {
   /** The number of the first place whose row is at least this one, or `count`. */
   find(row: number): number {
     if (this.count === 0 || this.row(this.count - 1) < row) return this.count;
+    // Until a segment is compacted, its rows are mostly consecutive.
+    const guess = row - this.row(0);
+    if (guess < this.count && this.#rows[guess] === row) return guess;
     let low = 0;
     for (let high = this.count - 1; low < high; ) {
       const middle = (low + high) >>> 1;

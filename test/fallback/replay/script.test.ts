@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
 import { LOG_BYTES } from '../../../src/fallback/replay/lua/change-log.js';
-import { STAMP_TTL } from '../../../src/fallback/replay/lua/stamps.js';
+import { STAMP_TTL } from '../../../src/fallback/replay/lua/first-write.js';
 import { replayMark } from '../../../src/fallback/replay/marks.js';
 import { useServer } from '../../support/clients.js';
 import { dataKeys } from '../../support/own-keys.js';

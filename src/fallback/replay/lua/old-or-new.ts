@@ -11,10 +11,6 @@ const SAME_DEADLINE = 1_000_000;
  * Redis's error if the write is refused.
  */
 export const OLD_OR_NEW = `
-local function ttl_text(deadline)
-  return string.format('%.0f', math.min(math.ceil((deadline - now) / 1000), 2 ^ 53))
-end
-
 local function has_passed(deadline)
   return deadline and deadline <= now
 end
@@ -173,18 +169,6 @@ function APPLY.replace(step, stamp, at)
   stamp.exists = false
   if creates or step.assumes or (stamp.born and not (step.needs or step.keepsTtl)) then note_birth(stamp, at) end
   note_replacement(stamp, step, at, source and '?' or redis.sha1hex(command[3]))
-end
-
--- Most of a backlog is plain writes to keys that nobody has stamped, and there is nothing to weigh those against.
-local function replace_unstamped(step, at)
-  local command = step.run
-  local name = stamp_first(step, at, command[3] and redis.sha1hex(command[3]) or '-')
-  if not name then return false end
-  local reply
-  if step.ends then reply = attempt('SET', step.key, command[3], 'PX', ttl_text(step.ends))
-  else reply = attempt(unpack(command)) end
-  if failed(reply) then attempt('DEL', name) end
-  return not failed(reply)
 end
 
 -- The step's command without the members that a newer write has settled, and the stamps of those that remain.

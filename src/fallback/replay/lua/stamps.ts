@@ -1,7 +1,6 @@
 import { CHANGE_LOG } from './change-log.js';
+import { FIRST_WRITE, STAMP_TTL } from './first-write.js';
 
-/** How long after another client's replay, or direct write, an older write is still known to be older. */
-export const STAMP_TTL = 3600 * 1000;
 /** Members beyond these get a key each, so that a write to a large collection does not rewrite all their stamps. */
 const INLINE_MEMBERS = 64;
 
@@ -22,7 +21,7 @@ const INLINE_MEMBERS = 64;
  * another, however its clock is corrected between two batches.
  */
 export const STAMPS = `
-local LAYOUT = 1
+${FIRST_WRITE}
 local EFFECTS = {sets = 1, changes = 3, expires = 5}
 local stamps, stamp_failure = {}, nil
 
@@ -35,10 +34,6 @@ end
 
 local function store(name, packed)
   stamp_failure = failed(attempt('SET', name, packed, 'PX', '${STAMP_TTL}')) or stamp_failure
-end
-
-local function short_hash(text)
-  return string.sub(redis.sha1hex(text), 1, 24)
 end
 
 local function stamp_of(key)
@@ -55,17 +50,6 @@ local function stamp_of(key)
   end
   stamps[key] = s
   return s
-end
-
--- Stamps a plain SET or DEL in one call, if its key has no stamp. Returns the stamp's name if so.
-local function stamp_first(step, at, digest)
-  if stamps[step.key] then return end
-  local name, packed = header.stamps .. short_hash(step.key), nil
-  digest = string.sub(digest, 1, 12)
-  if step.ends then packed = cmsgpack.pack(LAYOUT, at, writer, digest, false, false, false, at, writer, at, true, step.ends)
-  else packed = cmsgpack.pack(LAYOUT, at, writer, digest) end
-  local reply = attempt('SET', name, packed, 'NX', 'PX', '${STAMP_TTL}')
-  return reply and not reply.err and name
 end
 
 -- Whether another journal made a write after this time.
