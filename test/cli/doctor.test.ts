@@ -117,7 +117,6 @@ test('a user with only the rights in the manual passes, and survives an outage w
   const { cluster } = context;
   const checked = await doctor(['--user', 'app'], { REDIS_PASSWORD: 'password' });
   expect(checked).toMatchObject({ code: 0, faults: [fault('coverage', 'warning', 'CONFIG GET', 'redis.conf')] });
-  // This optional right is tried whenever a reply is late.
   await onEveryNode('ACL', 'SETUSER', 'app', '+client|list');
   await onEveryNode('ACL', 'LOG', 'RESET');
 
@@ -143,6 +142,8 @@ test('a user with only the rights in the manual passes, and survives an outage w
   await restartAndSync(master, client);
 
   // A silent master leaves a connection to be fenced, and a migration has the client follow ASK.
+  // The restart took away this optional right, which the client tries whenever a reply is late.
+  await master.call('ACL', 'SETUSER', 'app', '+client|list');
   await master.freeze();
   await client.incr(key('n'));
   await untilState(client, A, 'degraded');

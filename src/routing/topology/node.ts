@@ -169,7 +169,6 @@ export class Node implements Address, Peer {
     await this.#track(link);
     // Nothing may reach it before the refill, even if its absence went unseen.
     if (this.restartedEmpty && !this.outage && !link.closed) refusal ??= new Error('it restarted empty');
-    if (this.role === 'replica') link.call('readonly').catch(ignore);
     return { link, refusal };
   }
 
@@ -313,6 +312,8 @@ export class Node implements Address, Peer {
 
   async #probeOn(link: Link): Promise<void> {
     await probe(link, this.#refusedKey ?? probeKey(this.sampleSlot), this.#context.settings.standalone);
+    // Not before: Redis 6 refuses it while the replica loads or has lost its master.
+    if (this.role === 'replica') link.call('readonly').catch(ignore);
     if (this.#demoted) await probeWrites(link);
     this.#demoted = false;
     this.#refusedKey = undefined;
