@@ -117,9 +117,7 @@ const resync: Row = {
       await verifyBacklog(run, BACKLOG, VALUE_SIZE);
     }
   },
-  targets: (samples) => [
-    { label: 'time, ours ÷ ioredis', value: samples.ratio('ours', 'ioredis', 'time'), atMost: 2 },
-  ],
+  targets: (samples) => [{ label: 'time, ours ÷ ioredis', value: samples.ratio('ours', 'ioredis', 'time'), atMost: 2 }],
 };
 
 const firstLocalAnswer: Row = {

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { AdoptedTimes } from '../../../src/fallback/backlog/adopted-times.js';
-import { Room } from '../../../src/fallback/backlog/capacity.js';
+import { Capacity } from '../../../src/fallback/backlog/capacity.js';
 import { Lifetimes } from '../../../src/fallback/backlog/lifetimes.js';
 import { now } from '../../../src/time/clock.js';
 import { append, createScene, drain, set } from '../../journal/scene.js';
@@ -9,7 +9,7 @@ const NONE = Number.POSITIVE_INFINITY;
 
 test('there is no room once the writes that wait for the disk fill their share of the heap', async () => {
   const journal = await createScene().open();
-  const room = new Room(2 ** 30, { heap: 2 ** 22, index: NONE });
+  const room = new Capacity(2 ** 30, { heap: 2 ** 22, index: NONE });
   const writes = [];
   while (!room.shortage(journal, 10_000) && writes.length < 1000)
     writes.push(append(journal, set('k', 'x'.repeat(10_000))));
@@ -22,7 +22,7 @@ test('there is no room once the writes that wait for the disk fill their share o
 
 test('there is no room once the index fills its share of the container, until a replay', async () => {
   const journal = await createScene().open();
-  const room = new Room(2 ** 30, { heap: NONE, index: 300_000 });
+  const room = new Capacity(2 ** 30, { heap: NONE, index: 300_000 });
   await append(journal, ...Array.from({ length: 5000 }, (_, index) => set(`key:${index}`, '')));
   expect(room.shortage(journal, 10)?.what).toContain('container');
   await drain(journal);
