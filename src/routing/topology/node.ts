@@ -3,6 +3,7 @@ import {
   classifyReply,
   isClusterDown,
   isConfigurationFault,
+  isOutageReply,
   isOutOfConnections,
   networkError,
 } from '../../commands/failure.js';
@@ -311,9 +312,11 @@ export class Node implements Address, Peer {
   }
 
   async #probeOn(link: Link): Promise<void> {
-    await probe(link, this.#refusedKey ?? probeKey(this.sampleSlot), this.#context.settings.standalone);
-    // Not before: Redis 6 refuses it while the replica loads or has lost its master.
-    if (this.role === 'replica') link.call('readonly').catch(ignore);
+    await Promise.all([
+      // Redis 6 refuses READONLY while it loads or has lost its master, and would then redirect every read for good.
+      this.role === 'replica' && link.call('readonly').catch((error) => isOutageReply(error) && Promise.reject(error)),
+      probe(link, this.#refusedKey ?? probeKey(this.sampleSlot), this.#context.settings.standalone),
+    ]);
     if (this.#demoted) await probeWrites(link);
     this.#demoted = false;
     this.#refusedKey = undefined;

@@ -90,8 +90,11 @@ describe.each([
     await cut();
     await store('set', 'journaled', session);
     await server.call('DEL', 'sess:missed');
+    const beforeOutage = client.stats().counters.redisCalls;
     await mend();
-    await waitFor(async () => (await infoField('tracking_total_keys')) >= 4);
+    // A value whose reading is cut short is only forgotten.
+    await waitFor(() => client.stats().counters.redisCalls >= beforeOutage + 4 && client.stats().memory.keys >= 4);
+    await client.ping();
     const reads = client.stats().counters.redisCalls;
     proxy.resetConnections();
     await waitFor(() => client.stats().counters.redisCalls >= reads + 3);
