@@ -15,10 +15,6 @@ function storeOn(client) {
   return (method, ...args) => promisify(store[method]).call(store, ...args);
 }
 
-async function infoField(name) {
-  return Number(new RegExp(`${name}:(\\d+)`).exec(await context.server.call('INFO'))[1]);
-}
-
 /** Reports come in order, so once that of a later change has been acted on, so have the others. */
 async function untilReported(client, key = 'sess:canary') {
   const reads = () => client.stats().counters.redisCalls;
