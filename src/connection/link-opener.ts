@@ -145,8 +145,10 @@ export class LinkOpener {
     if (isConfigurationFault(error) || !isHangUp(error)) return error;
     const farewell = await this.#hearFarewell();
     if (farewell || this.#everOpened) return farewell ?? error;
-    // A server that has only just come up passes the second try too.
-    if (!(await this.#answers(PLAIN_OPENING)) || (await this.#answers({}))) return error;
+    // A server that is coming up, going down or slow must not pass for this, so a second hang-up lies between two answers.
+    if (await this.#failureWith(PLAIN_OPENING)) return error;
+    const again = await this.#failureWith({});
+    if (!again || !isHangUp(again) || (await this.#failureWith(PLAIN_OPENING))) return error;
     const message =
       `${node} answers commands, but hangs up on those that open a connection. A proxy such as twemproxy needs ` +
       'protocol: 2 and disableClientInfo: true, and takes no db or connectionName.';
@@ -167,11 +169,14 @@ export class LinkOpener {
     return isReplyError(cause) ? cause : undefined;
   }
 
-  async #answers(overrides: RedisOptions): Promise<boolean> {
-    const link = await this.dial(overrides).catch(ignore);
-    if (!link) return false;
-    const [result] = await Promise.allSettled([link.roundTrip(true)]);
-    link.close(closedError());
-    return result.status === 'fulfilled';
+  /** Why a connection that is opened with these options gets no answer, if it does not. */
+  async #failureWith(overrides: RedisOptions): Promise<Error | undefined> {
+    try {
+      const link = await this.dial(overrides);
+      await link.roundTrip(true).finally(() => link.close(closedError()));
+      return undefined;
+    } catch (error) {
+      return toError(error);
+    }
   }
 }

@@ -1,3 +1,5 @@
+import { connect } from 'node:net';
+import { pipeline } from 'node:stream';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { startServer } from '../../scripts/cluster/index.js';
 import { startTwemproxy } from '../../scripts/cluster/twemproxy.js';
@@ -175,4 +177,24 @@ describe('at maxclients', () => {
     expect(await context.server.call('GET', 'key')).toBe('value');
     expect(client.health().status).toBe('healthy');
   });
+});
+
+it('a server that restarts behind a stalling network is not taken for a proxy that dislikes the handshake', async () => {
+  // The first handshake is hung up on, and the second is left unanswered.
+  let count = 0;
+  const listener = await newListener((socket) =>
+    socket.once('data', (first) => {
+      const handshake = first.includes('hello') ? ++count : 0;
+      if (handshake === 1) socket.resetAndDestroy();
+      if (handshake === 1 || handshake === 2) return;
+      const upstream = connect(context.server.port, context.server.host);
+      upstream.write(first);
+      pipeline(socket, upstream, socket, () => {});
+    }),
+  );
+  const client = newRedis(listener, { fallback: { timeout: 300 } });
+  const errors = record(client, 'error');
+  await client.ready();
+  await client.whenSynced();
+  expect([count > 2, errors]).toEqual([true, []]);
 });
