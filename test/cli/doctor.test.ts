@@ -14,6 +14,7 @@ import {
   untilState,
   useCluster,
 } from '../support/clients.js';
+import { hasCommand } from '../support/server.js';
 import { useCli } from './run-cli.js';
 
 const cli = useCli();
@@ -117,7 +118,9 @@ test('a user with only the rights in the manual passes, and survives an outage w
   const { cluster } = context;
   const checked = await doctor(['--user', 'app'], { REDIS_PASSWORD: 'password' });
   expect(checked).toMatchObject({ code: 0, faults: [fault('coverage', 'warning', 'CONFIG GET', 'redis.conf')] });
-  await onEveryNode('ACL', 'SETUSER', 'app', '+client|list');
+  // These optional rights are tried whenever a reply is late, or a hash is read.
+  const optional = ['+client|list', ...((await hasCommand(cluster.nodes[0], 'hpttl')) ? ['+hpttl', '+hkeys'] : [])];
+  await onEveryNode('ACL', 'SETUSER', 'app', ...optional);
   await onEveryNode('ACL', 'LOG', 'RESET');
 
   const key = (name) => `app:${A}${name}`;
@@ -142,8 +145,7 @@ test('a user with only the rights in the manual passes, and survives an outage w
   await restartAndSync(master, client);
 
   // A silent master leaves a connection to be fenced, and a migration has the client follow ASK.
-  // The restart took away this optional right, which the client tries whenever a reply is late.
-  await master.call('ACL', 'SETUSER', 'app', '+client|list');
+  await master.call('ACL', 'SETUSER', 'app', ...optional);
   await master.freeze();
   await client.incr(key('n'));
   await untilState(client, A, 'degraded');

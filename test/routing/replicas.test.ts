@@ -130,9 +130,12 @@ describe('replica reads', () => {
     const degraded = record(client, 'degraded');
     await client.get(A);
     const mend = await FAULTS[fault]({ ...shard, proxy });
-    expect(await ranOn(shard.master, 'get', readFour(client))).toBe(4);
-    expect(client.stats().nodes.find(({ address }) => address.endsWith(`:${proxy.port}`)).state).toBe('down');
-    await mend();
+    try {
+      expect(await ranOn(shard.master, 'get', readFour(client))).toBe(4);
+      expect(client.stats().nodes.find(({ address }) => address.endsWith(`:${proxy.port}`)).state).toBe('down');
+    } finally {
+      await mend();
+    }
     await waitFor(async () => (await ranOn(shard.master, 'get', readFour(client))) === 0, { timeout: 30_000 });
     expect(degraded).toEqual([]);
   });
