@@ -198,8 +198,8 @@ export class Subscriptions {
   }
 
   /** If the connection or the slot has gone, so has the subscription. */
-  async #leave(subscriptions: Subscription[]): Promise<void> {
-    await Promise.allSettled(
+  #leave(subscriptions: Subscription[]): Promise<PromiseSettledResult<unknown>[]> {
+    return Promise.allSettled(
       subscriptions.map(({ kind, channel, holder }) =>
         holder?.subscriber.ask(kind.replace('subscribe', 'unsubscribe'), [channel]),
       ),
@@ -278,7 +278,10 @@ export class Subscriptions {
       const owner = typeof place === 'number' ? this.#topology.owners[place] : undefined;
       return owner && holder && holder.node !== owner;
     });
-    await this.#leave(misplaced);
+    const results = await this.#leave(misplaced);
+    // In the middle of a failover it redirects even SUNSUBSCRIBE, and keeps the channel. Only hanging up ends that.
+    const stuck = misplaced.filter((_, index) => results[index]?.status === 'rejected').map(({ holder }) => holder);
+    if (stuck.length > 0) this.#subscribers.drop(new Error('its slot has moved'), (holder) => stuck.includes(holder));
     for (const holder of new Set(misplaced.flatMap((each) => each.holder ?? []))) {
       this.#lose(
         misplaced.filter((each) => each.holder === holder),
