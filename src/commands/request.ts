@@ -66,7 +66,7 @@ export interface Carrier {
 /** What a request carries when it is more than a name and arguments. */
 export type Body =
   | { readonly kind: 'transaction'; readonly parts: Request[] }
-  /** `byHash` says how it last travelled: only then can Redis answer NOSCRIPT. */
+  /** Only if it travels `byHash` can Redis answer NOSCRIPT. Its lane chooses that, or else the link. */
   | { readonly kind: 'script'; readonly script: Script; byHash?: boolean };
 
 /** Where the next attempt must go: wherever `readFrom` allows, the master, the node that an ASK named, or the local tier. */
@@ -128,6 +128,8 @@ export class Request {
   inDoubt = false;
   /** A PTTL of the key travels right behind it. */
   withTtl = false;
+  /** It travels in a transaction with a key that never exists, so Redis bounces it if its slot is migrating. */
+  withProbe = false;
   /** The key's entry when the request left, which spares the reply a second search. */
   remembered: Remembered | undefined = undefined;
 
@@ -165,7 +167,7 @@ export class Request {
 
   /** Nothing but the command itself goes on the wire, and it goes where its slot says. */
   get bare(): boolean {
-    return this.body === undefined && this.attachment === undefined && this.target === 'any';
+    return this.body === undefined && this.attachment === undefined && this.target === 'any' && !this.withProbe;
   }
 
   /** The commands of a transaction. */

@@ -51,6 +51,11 @@ export function tagOf(slot: number): string {
   return tags[slot] as string;
 }
 
+/** A key of the slot that nobody writes. */
+export function probeKey(slot: number): Bytes {
+  return `__rcf:{${tagOf(slot)}}:probe`;
+}
+
 function findTags(): string[] {
   const found = new Array<string>(HASH_SLOTS);
   let missing = HASH_SLOTS;

@@ -2,7 +2,7 @@ import type { Bytes } from '../commands/bytes.js';
 import { classifyReply, isConfigurationFault, isOutageReply } from '../commands/failure.js';
 import { isReplyError, type Reply, replyError } from '../commands/reply.js';
 import { parseServer } from '../commands/server.js';
-import { tagOf } from '../commands/slot.js';
+import { probeKey } from '../commands/slot.js';
 import { FallbackError, isError } from '../errors.js';
 import type { Fences } from './fences.js';
 import type { Link } from './link.js';
@@ -20,11 +20,6 @@ async function optional(reply: Promise<Reply>): Promise<Reply> {
 export function notStandaloneError(address: string): FallbackError {
   const message = `${address} is a node of a Redis Cluster. Use the Cluster class for it, not Redis.`;
   return new FallbackError('INVALID_OPTION', message, { node: address });
-}
-
-/** A key of the slot that nobody writes. */
-export function probeKey(slot: number): Bytes {
-  return `__rcf:{${tagOf(slot)}}:probe`;
 }
 
 /** What every link does before it carries requests: it learns who is there, and fences older links. */

@@ -10,7 +10,7 @@ import { Queue } from '../queue.js';
 import { now } from '../time/clock.js';
 import { setImmediate } from '../time/timers.js';
 import { readFrom } from './dialing/direct-connector.js';
-import { addFrame, countReplies, decodeFrame } from './resp/frame.js';
+import { addFrame, countReplies, decodeFrame, forbidsProbes } from './resp/frame.js';
 import { Output } from './resp/output.js';
 import { type ReplyFormat, ReplyParser, type ReplySink } from './resp/reply-parser.js';
 import { Silence } from './silence/meter.js';
@@ -88,6 +88,7 @@ export class Link implements ReplySink, Source {
   #repliesAscii = true;
   /** Pushes that came between one request's replies. They are newer than its value, so they count again after it. */
   readonly #overtaking: Reply[][] = [];
+  #forbidsProbes = false;
   #closed = false;
 
   constructor(socket: Socket, format: ReplyFormat, peer: Peer) {
@@ -110,6 +111,10 @@ export class Link implements ReplySink, Source {
 
   get closed(): boolean {
     return this.#closed;
+  }
+
+  get takesProbes(): boolean {
+    return !this.#forbidsProbes && !this.dataOnly;
   }
 
   get inFlight(): number {
@@ -203,6 +208,7 @@ export class Link implements ReplySink, Source {
     if (replies.push(reply) < countReplies(request) + (request.withTtl ? 1 : 0)) return;
     if (request.withTtl) this.ttl = replies.pop() as Reply;
     if (!request.bare) this.#replies = [];
+    if (request.withProbe && forbidsProbes(replies)) this.#forbidsProbes = true;
     const answer = request.bare ? (replies.pop() as Reply) : decodeFrame(request, replies);
     this.#deliver(request, answer, this.#repliesAscii);
     if (this.#overtaking.length > 0) for (const message of this.#overtaking.splice(0)) this.peer.onPush(message);

@@ -16,6 +16,11 @@ export class Session {
   #watchedOn: Source | undefined;
   #watchLost = false;
 
+  /** The link that it holds, if that is from this pool. */
+  linkFrom(pool: Pool): Link | undefined {
+    return this.#pool === pool ? this.#link : undefined;
+  }
+
   send(pool: Pool, request: Request): void {
     const link = this.#link;
     if (this.#released) {

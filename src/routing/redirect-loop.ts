@@ -2,6 +2,7 @@ import { type Failure, isClusterDown, isConfigurationFault, type Redirect } from
 import { isReplyError } from '../commands/reply.js';
 import { closedError, type Request, type Source } from '../commands/request.js';
 import { notStandaloneError } from '../connection/handshake.js';
+import { PROBE_FAILED } from '../connection/resp/frame.js';
 import { FallbackError } from '../errors.js';
 import { now } from '../time/clock.js';
 import { outcomeUnknownError, tooManyRedirects } from './errors.js';
@@ -43,6 +44,11 @@ export class RedirectLoop {
   /** Acts on an error reply. Returns false if it is the caller's to see. */
   onError(request: Request, error: Error, failure: Failure, source: Source, mode: SendMode): boolean {
     const node = this.#topology.find(source.peer.address);
+    if (error === PROBE_FAILED) {
+      this.#lanes.open(request.slot).probeFailed = true;
+      this.#lanes.bounce(request);
+      return true;
+    }
     if (!node || !isReplyError(error)) return false;
     switch (failure.kind) {
       case 'redirect':
@@ -53,7 +59,6 @@ export class RedirectLoop {
         break;
       case 'no-script':
         if (request.body?.kind !== 'script' || !request.body.byHash) return false;
-        this.#lanes.scriptFlushes++;
         break;
       case 'try-again':
         this.#router.counters.tryAgain++;

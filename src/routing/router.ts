@@ -7,7 +7,7 @@ import { formatAddress } from '../connection/settings.js';
 import { isError } from '../errors.js';
 import { CommandInfo } from './command-info.js';
 import { overtakenError, queueFullError } from './errors.js';
-import type { Lane } from './lanes/lane.js';
+import type { Lane, LinkFacts } from './lanes/lane.js';
 import { Lanes, type Sender } from './lanes/lanes.js';
 import { RedirectLoop, type Resender, type SendMode } from './redirect-loop.js';
 import { isServersOwn, mayBeScripts } from './script-errors.js';
@@ -92,6 +92,16 @@ export class Router implements Sender, Resender {
     return request.asking ? target : sessionOf(request);
   }
 
+  linkOf(request: Request): LinkFacts | undefined {
+    const node = this.#nodeOf(request);
+    return node && (request.lease ? sessionOf(request)?.linkFrom(node.pool) : node.link);
+  }
+
+  #nodeOf({ slot, target }: Request): Node | undefined {
+    const asked = typeof target === 'object' ? this.#topology.find(formatAddress(target)) : undefined;
+    return asked ?? this.#topology.owners[slot];
+  }
+
   dispatch(request: Request): void {
     const { slot, target } = request;
     if (this.#tiers.diverted[slot] !== 0 || target === 'local') {
@@ -99,8 +109,7 @@ export class Router implements Sender, Resender {
       this.#tiers.divert(request);
       return;
     }
-    const asked = typeof target === 'object' ? this.#topology.find(formatAddress(target)) : undefined;
-    const node = asked ?? this.#topology.owners[slot];
+    const node = this.#nodeOf(request);
     const reader = request.scope.readFrom === 'master' ? undefined : this.#chooseReader(request, node);
     if (reader !== undefined && reader !== node) {
       this.#send(reader, request, this.#loose);
@@ -110,7 +119,7 @@ export class Router implements Sender, Resender {
       this.#send(node, request, this.#loose);
     } else {
       this.lanes.noteSent(request);
-      this.lanes.get(slot)?.noteSent(request, !this.#topology.settings.standalone, this.lanes.scriptFlushes);
+      this.lanes.get(slot)?.noteSent(request, !this.#topology.settings.standalone);
       this.#send(node, request, this.#ordered);
     }
   }
@@ -118,6 +127,11 @@ export class Router implements Sender, Resender {
   #send(node: Node, request: Request, carrier: Carrier): void {
     const session = request.lease && sessionOf(request);
     request.carrier = carrier;
+    // What its lane chose holds only for the slot's own link.
+    if (carrier !== this.#ordered) {
+      request.withProbe = false;
+      if (request.body?.kind === 'script') request.body.byHash = undefined;
+    }
     this.#tiers.beforeSend(request, session ? undefined : node);
     if (session) {
       session.send(node.pool, request);
@@ -217,6 +231,7 @@ export class Router implements Sender, Resender {
 
   #onServed(request: Request, lane: Lane, source: Source): void {
     if (!request.asking) lane.ownerInDoubt = false;
+    if (request.script && request.carrier === this.#ordered) lane.scripts?.noteRan(request.script);
     if (request.retries?.heldAt && (request.severalKeys || request.attachment)) lane.stuckSince = 0;
     if (request.spec.name === 'watch') sessionOf(request)?.watched(source);
     // A refusal such as CLUSTERDOWN can end between two commands of one batch.

@@ -5,7 +5,7 @@
 import { classifyReply, type Failure } from '../commands/failure.js';
 import { isReplyError } from '../commands/reply.js';
 import { INTERNAL_SCOPE, ignore, type Request, type Source } from '../commands/request.js';
-import { probeKey } from '../connection/handshake.js';
+import { probeKey } from '../commands/slot.js';
 
 function isAboutSlots({ kind }: Failure): boolean {
   return kind === 'redirect' || kind === 'try-again';

@@ -1,7 +1,8 @@
 import { type Bytes, detach } from '../../commands/bytes.js';
-import { isFinalReply } from '../../commands/failure.js';
+import { classifyReply, isFinalReply } from '../../commands/failure.js';
 import type { Reply } from '../../commands/reply.js';
 import type { Request } from '../../commands/request.js';
+import { probeKey } from '../../commands/slot.js';
 import { type CommandSpec, specOf } from '../../commands/table.js';
 import { FallbackError, isError } from '../../errors.js';
 import type { Output } from './output.js';
@@ -19,6 +20,8 @@ function addCommand(output: Output, spec: CommandSpec, args: Bytes[]): void {
 }
 
 const PTTL = specOf('pttl');
+/** Unlike a read, it counts no miss in Redis's statistics. */
+const PROBE = specOf('del');
 const bareCommand = (name: string): Bytes => detach(`${headOf(specOf(name), 0)}\r\n`);
 const ASKING = bareCommand('asking');
 const MULTI = bareCommand('multi');
@@ -26,13 +29,13 @@ const EXEC = bareCommand('exec');
 
 /** A script travels as source until the link has run it, and always in a transaction, where NOSCRIPT has no remedy. */
 function addPart(output: Output, { spec, args, body }: Request, loadedScripts?: Set<string>): void {
-  if (body?.kind === 'script') body.byHash = loadedScripts?.has(body.script.sha);
+  if (body?.kind === 'script') body.byHash ??= loadedScripts?.has(body.script.sha);
   if (body?.kind !== 'script' || body.byHash) addCommand(output, spec, args);
   else addCommand(output, specOf(spec.name.replace('sha', '')), [body.script.source, ...args.slice(1)]);
 }
 
-function isTransaction({ parts, attachment }: Request): boolean {
-  return parts !== undefined || attachment !== undefined;
+function isTransaction({ parts, attachment, withProbe }: Request): boolean {
+  return parts !== undefined || attachment !== undefined || withProbe;
 }
 
 /** All that a request puts on the wire: `[ASKING] command [PTTL]`, where the command may be `MULTI ... EXEC`. */
@@ -42,8 +45,10 @@ export function addFrame(output: Output, request: Request, loadedScripts: Set<st
     addCommand(output, request.spec, request.args);
   } else if (isTransaction(request)) {
     output.add(MULTI);
-    for (const part of request.commands) addPart(output, part);
+    if (request.parts) for (const part of request.parts) addPart(output, part);
+    else addPart(output, request, loadedScripts);
     for (const [name, ...args] of request.attachment?.commands ?? []) addCommand(output, specOf(name), args);
+    if (request.withProbe) addCommand(output, PROBE, [probeKey(request.slot)]);
     output.add(EXEC);
   } else {
     addPart(output, request, loadedScripts);
@@ -55,7 +60,8 @@ export function addFrame(output: Output, request: Request, loadedScripts: Set<st
 export function countReplies(request: Request): number {
   const asking = request.asking ? 1 : 0;
   if (!isTransaction(request)) return asking + 1;
-  return asking + 2 + (request.parts?.length ?? 1) + (request.attachment?.commands.length ?? 0);
+  const extras = (request.attachment?.commands.length ?? 0) + (request.withProbe ? 1 : 0);
+  return asking + 2 + (request.parts?.length ?? 1) + extras;
 }
 
 function isDenial(reply: Reply | undefined): reply is Error {
@@ -65,6 +71,15 @@ function isDenial(reply: Reply | undefined): reply is Error {
 /** For an EXECABORT: what Redis said to each command as it was queued. */
 export const queueReplies = new WeakMap<Error, Reply[]>();
 
+/** The answer to a request that did not run, perhaps only because of its probe. */
+export const PROBE_FAILED = new Error('Redis refused the probe');
+
+/** Whether the replies to a frame with a probe show that the server, or its ACL, will never take one. */
+export function forbidsProbes(replies: Reply[]): boolean {
+  if (Array.isArray(replies.at(-1))) return false;
+  return [replies[0], ...replies.slice(-2)].some((reply) => isError(reply) && /^ERR|NOPERM/.test(reply.message));
+}
+
 /** Reduces the replies to a frame to the one that answers the request. */
 export function decodeFrame(request: Request, replies: Reply[]): Reply {
   const last = replies[replies.length - 1] as Reply;
@@ -73,6 +88,7 @@ export function decodeFrame(request: Request, replies: Reply[]): Reply {
   if (isDenial(asking) && isError(last)) return asking;
   if (!isTransaction(request)) return last;
   const multi = replies[0];
+  if (request.withProbe && isError(multi) && !request.parts) return replies[1] as Reply;
   if (isDenial(multi) && !replies.every((reply) => isError(reply))) {
     if (!request.parts) return replies[1] as Reply;
     const message = `Redis refused MULTI, so the transaction's commands ran one by one: ${multi.message}`;
@@ -80,11 +96,14 @@ export function decodeFrame(request: Request, replies: Reply[]): Reply {
   }
   if (Array.isArray(last)) {
     if (!request.parts) return last[0] as Reply;
-    return request.attachment ? last.slice(0, request.parts.length) : last;
+    return last.length > request.parts.length ? last.slice(0, request.parts.length) : last;
   }
   if (!isError(last)) return last;
 
   const previousErrors = replies.slice(0, -1).filter((reply) => isError(reply));
+  if (request.withProbe && !isError(multi) && classifyReply(last).kind !== 'cut-off') {
+    if (previousErrors.length === 0 || isError(replies.at(-2))) return PROBE_FAILED;
+  }
   const notServedHere = previousErrors.find((error) => !isFinalReply(error));
   if (notServedHere) return notServedHere;
   if (request.parts) queueReplies.set(last, replies.slice(1));

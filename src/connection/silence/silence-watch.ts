@@ -1,10 +1,10 @@
 import { isOutOfConnections, networkError } from '../../commands/failure.js';
 import { isReplyError } from '../../commands/reply.js';
 import { closedError, INTERNAL_SCOPE, type Request } from '../../commands/request.js';
+import { probeKey } from '../../commands/slot.js';
 import { now } from '../../time/clock.js';
 import { startBeat } from '../../time/stopwatch.js';
 import { clearInterval } from '../../time/timers.js';
-import { probeKey } from '../handshake.js';
 import type { Link } from '../link.js';
 import type { LinkOpener } from '../link-opener.js';
 

@@ -1,9 +1,16 @@
 import type { Request } from '../../commands/request.js';
 import { Queue } from '../../queue.js';
 import { clearTimeout } from '../../time/timers.js';
+import { ScriptCalls } from './script-calls.js';
 
-/** Bounds the search for conflicts. Past it, requests wait as if they conflicted. */
+/** Bounds the search for conflicts. Past it, all requests are taken to conflict. */
 const MAX_LEADERS = 256;
+
+/** What a lane needs to know of a link. */
+export interface LinkFacts {
+  readonly loadedScripts: ReadonlySet<string>;
+  readonly takesProbes: boolean;
+}
 
 /**
  * Keeps one slot's requests in call order while that takes care: around a redirect, a retry, a change of tier or
@@ -26,17 +33,19 @@ export class Lane {
   stuckSince = 0;
   /** A MOVED named the owner, but it has not served the slot yet and may still bounce one request and run the next. */
   ownerInDoubt = false;
+  /** Redis has refused a probe, so the slot may be migrating. */
+  probeFailed = false;
+  /** It is empty, and closes in the next turn unless a call comes first. */
+  lingering = false;
+  scripts: ScriptCalls | undefined;
 
   #bounced: Request[] = [];
   #bouncedWrites: Map<string, Request[]> | undefined;
   /** Requests in flight that may bounce while a later one runs. */
-  readonly #leaders = new Set<Request>();
-
-  /** By key: the calls of one script that are in flight. They bounce if Redis has dropped its scripts. */
-  readonly #scripts = new Map<string, { sha: string; flushes: number; count: number }>();
+  #leaders: Set<Request> | undefined;
 
   get hasLeaders(): boolean {
-    return this.#leaders.size > 0 || this.#scripts.size > 0;
+    return (this.#leaders?.size ?? 0) > 0 || this.scripts?.inFlight === true;
   }
 
   bounce(request: Request, delay: number): void {
@@ -66,53 +75,53 @@ export class Lane {
     this.draining = false;
   }
 
-  noteSent(request: Request, migratable: boolean, flushes: number): void {
-    const { script } = request;
-    if (script) {
-      for (const key of request.keys) {
-        const calls = this.#scripts.get(key);
-        if (calls) calls.count++;
-        else this.#scripts.set(key, { sha: script.sha, flushes, count: 1 });
-      }
-    }
-    const wide = migratable && (request.severalKeys !== undefined || request.attachment !== undefined);
-    if (wide || this.ownerInDoubt || request.spec.name === 'watch') this.#leaders.add(request);
+  noteSent(request: Request, migratable: boolean): void {
+    this.scripts?.noteSent(request);
+    const wide = request.severalKeys !== undefined || request.attachment !== undefined || request.withProbe;
+    if (!((wide && migratable) || this.ownerInDoubt || request.spec.name === 'watch')) return;
+    this.#leaders ??= new Set();
+    this.#leaders.add(request);
   }
 
   noteAnswered(request: Request): void {
-    this.#leaders.delete(request);
-    if (!request.script) return;
-    for (const key of request.keys) {
-      const calls = this.#scripts.get(key);
-      if (calls && --calls.count === 0) this.#scripts.delete(key);
-    }
+    this.#leaders?.delete(request);
+    this.scripts?.noteAnswered(request);
   }
 
-  /** Whether sending the request now could let it take effect before an earlier one that shares a key. */
-  wouldOvertake(request: Request, flushes: number): boolean {
-    if (this.#scripts.size > 0 && this.#wouldOvertakeScript(request, flushes)) return true;
-    if (this.#leaders.size === 0) return false;
-    if (this.#leaders.size >= MAX_LEADERS || request.lease?.use === 'guarded') return true;
+  /**
+   * Whether the request can leave now, and not take effect before an earlier one that shares a key. If so, chooses how
+   * it travels. `link` is the one that it would take, if that is open.
+   */
+  admit(request: Request, link: LinkFacts | undefined): boolean {
+    const { script } = request;
+    if (script) this.scripts ??= new ScriptCalls();
+    const loaded = script !== undefined && link?.loadedScripts.has(script.sha) === true;
+    if (this.scripts?.admit(request, loaded) === false) return false;
+    request.withProbe = this.#wouldOvertake(request);
+    return !request.withProbe || (link?.takesProbes === true && this.#mayProbe(request));
+  }
+
+  /** A probe needs a transaction, in which a module's command may behave otherwise. */
+  #mayProbe({ lease, asking, spec }: Request): boolean {
+    return !this.probeFailed && !this.ownerInDoubt && lease === undefined && !asking && spec.id !== 0;
+  }
+
+  #wouldOvertake(request: Request): boolean {
+    const leaders = this.#leaders;
+    if (leaders === undefined || leaders.size === 0) return false;
+    if (leaders.size >= MAX_LEADERS || request.lease?.use === 'guarded') return true;
     const { keys } = request;
-    const lookup = keys.length > 8 ? new Set(keys) : undefined;
+    const lookup = keys.length > 16 ? new Set(keys) : undefined;
     const has = (key: string): boolean => lookup?.has(key) ?? keys.includes(key);
-    for (const leader of this.#leaders) {
+    for (const leader of leaders) {
       if (!leader.write && !request.write) continue;
       if (!leader.keys.some(has)) continue;
+      if (leader.withProbe || leader.asking || this.ownerInDoubt) return true;
       // A migrating master bounces a request when any of its keys has gone. A follower that needs all those keys
       // too is bounced with it, and so stays behind.
-      const staysBehind = leader.keys.every(has) && (!leader.attachment || request.attachment !== undefined);
-      if (!staysBehind || this.ownerInDoubt || leader.asking) return true;
+      if (!leader.keys.every(has) || (leader.attachment && !request.attachment)) return true;
     }
     return false;
-  }
-
-  /** A call of the same script is bounced too, and so stays behind, unless a flush has had it loaded again. */
-  #wouldOvertakeScript({ keys, script }: Request, flushes: number): boolean {
-    return keys.some((key) => {
-      const calls = this.#scripts.get(key);
-      return calls !== undefined && (calls.sha !== script?.sha || calls.flushes !== flushes);
-    });
   }
 
   /** Empties the lane. */

@@ -1,11 +1,13 @@
 import type { Request, Retries } from '../../commands/request.js';
 import { now } from '../../time/clock.js';
-import { setTimeout } from '../../time/timers.js';
-import { Lane } from './lane.js';
+import { setImmediate, setTimeout } from '../../time/timers.js';
+import { Lane, type LinkFacts } from './lane.js';
 
 export interface Sender {
   /** Names the way that the request would take now. `undefined` is the shared link to the slot's master. */
   via(request: Request): unknown;
+  /** The link that the request would take now, if it is open. */
+  linkOf(request: Request): LinkFacts | undefined;
   dispatch(request: Request): void;
   route(request: Request): void;
 }
@@ -20,8 +22,6 @@ export class Lanes {
   /** By slot: requests that have left and are not answered yet. */
   readonly inFlight: Uint32Array;
   readonly writesInFlight: Uint32Array;
-  /** Rises whenever a node turns out to have dropped its scripts. */
-  scriptFlushes = 0;
   readonly #lanes: (Lane | undefined)[];
   readonly #sender: Sender;
   /** Mostly there is no lane at all, and then no call need miss the processor's cache to find that out. */
@@ -99,6 +99,23 @@ export class Lanes {
     lane.pumping = false;
     const plain = lane.via === undefined && !lane.hasLeaders;
     if (!emptied || !(plain || this.inFlight[slot] === 0) || this.#lanes[slot] !== lane) return;
+    if (lane.scripts?.mixed) this.#linger(slot, lane);
+    else this.#close(slot);
+  }
+
+  /** What it has learned of its scripts holds for the calls that their replies set off. */
+  #linger(slot: number, lane: Lane): void {
+    if (lane.lingering) return;
+    lane.lingering = true;
+    setImmediate(() => {
+      lane.lingering = false;
+      if (lane.scripts?.inFlight || lane.held.length > 0) return;
+      lane.scripts = undefined;
+      this.pump(slot);
+    });
+  }
+
+  #close(slot: number): void {
     this.#lanes[slot] = undefined;
     this.#count--;
   }
@@ -119,8 +136,8 @@ export class Lanes {
         continue;
       }
       const via = this.#sender.via(request);
-      if (busy && !request.settled && (via !== lane.via || lane.wouldOvertake(request, this.scriptFlushes)))
-        return false;
+      const waits = (busy && via !== lane.via) || !lane.admit(request, this.#sender.linkOf(request));
+      if (waits && !request.settled) return false;
       lane.held.shift();
       if (request.settled) continue;
       lane.via = via;

@@ -10,7 +10,8 @@ import {
 import { type Reply, replyError } from '../../commands/reply.js';
 import { closedError, ignore, Request } from '../../commands/request.js';
 import type { Server } from '../../commands/server.js';
-import { probe, probeKey, probeWrites } from '../../connection/handshake.js';
+import { probeKey } from '../../commands/slot.js';
+import { probe, probeWrites } from '../../connection/handshake.js';
 import { type Link, NotRedisError, type Peer } from '../../connection/link.js';
 import { LinkOpener, type OpenerContext } from '../../connection/link-opener.js';
 import { outOfConnectionsError, Pool } from '../../connection/pool.js';
@@ -106,6 +107,11 @@ export class Node implements Address, Peer {
 
   get usable(): boolean {
     return this.outage === undefined && this.fault === undefined;
+  }
+
+  /** The shared link, while it is open. */
+  get link(): Link | undefined {
+    return this.#shared.link;
   }
 
   get connected(): boolean {
