@@ -58,6 +58,7 @@ export const APP_ROWS: Row[] = [
   appRow('json-accents', 'JSON of 4 KiB with accents', 1.3),
   appRow('json-japanese', 'JSON of 4 KiB in Japanese', 1.3),
   appRow('json-many-keys', 'JSON of 2 KiB, three times what memory holds', 1.5),
+  appRow('json-512k', 'JSON of 512 KiB', 1, { callers: 8 }),
   appRow('buffers-16k', 'Buffers of 16 KiB', 1.5),
   appRow('buffers-256k', 'Buffers of 256 KiB', 1, { callers: 8 }),
   appRow('buffers-512k', 'Buffers of 512 KiB', 1, { callers: 8 }),

@@ -7,10 +7,13 @@ import type { Bytes } from './bytes.js';
  */
 export type Reply = Bytes | Buffer | number | bigint | boolean | null | Error | Reply[];
 
-/** Up to this length, a Buffer in a reply is lent: the next read overwrites it. A longer one is the reply's own. */
+/**
+ * A Buffer in a reply is lent until the reply has been handed over. One that is longer than this, and goes to a caller
+ * who asked for a Buffer, is that caller's own.
+ */
 export const MAX_LENT_BYTES = 128 * 1024;
 
-/** The reply's bytes, for keeping. */
+/** The reply's bytes, for a caller who asked for a Buffer. */
 export function ownCopy(reply: Buffer): Buffer {
   return reply.length > MAX_LENT_BYTES ? reply : Buffer.from(reply);
 }

@@ -33,6 +33,8 @@ export const INTERNAL_SCOPE: Scope = {
 
 /** Gives replies and errors the form in which the caller gets them. */
 export interface Shaper {
+  /** The caller gets Buffers, not text. */
+  readonly binary: boolean;
   reply(request: Request, reply: Reply, ascii: boolean): unknown;
   error(request: Request, error: Error): Error;
 }

@@ -1,33 +1,39 @@
+import { constants } from 'node:buffer';
 import type { Socket } from 'node:net';
 import type { Bytes } from '../commands/bytes.js';
 import { isOutOfConnections, networkError } from '../commands/failure.js';
-import { ownCopy, type Reply, replyError } from '../commands/reply.js';
+import { MAX_LENT_BYTES, type Reply, replyError } from '../commands/reply.js';
 import { INTERNAL_SCOPE, Request, type Source } from '../commands/request.js';
 import type { Script } from '../commands/script.js';
 import type { Server } from '../commands/server.js';
+import { giveBack, keepBuffer } from '../commands/spare-buffers.js';
 import { FallbackError, isError, toError } from '../errors.js';
 import { Queue } from '../queue.js';
 import { now } from '../time/clock.js';
 import { setImmediate } from '../time/timers.js';
 import { readFrom } from './dialing/direct-connector.js';
-import { addFrame, countReplies, decodeFrame, forbidsProbes } from './resp/frame.js';
+import { addFrame, countReplies, decodeFrame, forbidsProbes, sizeOf } from './resp/frame.js';
 import { Output } from './resp/output.js';
 import { type ReplyFormat, ReplyParser, type ReplySink } from './resp/reply-parser.js';
 import { Silence } from './silence/meter.js';
 
 /** Writing before the tick ends lets Redis work on one batch while we build the next. */
-const BATCH_COMMANDS = 64;
+const BATCH_COMMANDS = 128;
 const BATCH_BYTES = 64 * 1024;
+/** And so does writing whenever this much has been read, which takes long enough for Redis to run out of work. */
+const READ_BYTES = 256 * 1024;
 
 /** What the client sends of its own accord, and can do without. */
 const OPTIONAL = new Set('acl client command config hello info memory object ping role script time wait'.split(' '));
 
 let nextId = 1;
 let unflushed: Link[] = [];
+let readSinceFlush = 0;
 
 function flushAll(): void {
   const links = unflushed;
   unflushed = [];
+  readSinceFlush = 0;
   for (const link of links) link.endTick();
 }
 
@@ -39,6 +45,8 @@ export interface Peer {
   tookWrite: boolean;
   readonly lostDataAt: number;
   onPush(message: Reply[]): void;
+  /** These are about to be encoded, and leave in one write. */
+  beforeWrite?(batch: readonly Request[]): void;
   /** A link that had nothing to wait for has sent something. */
   onWait(): void;
   /** `abandoned` says that commands were left unanswered, and may still run. */
@@ -83,9 +91,12 @@ export class Link implements ReplySink, Source {
   #batchRemaining = 0;
   readonly #output = new Output();
   #unsent: Request[] = [];
+  #unsentBytes = 0;
   #scheduled = false;
   #replies: Reply[] = [];
   #repliesAscii = true;
+  /** The memory of a value that waits for its PTTL. */
+  #kept: Buffer | undefined;
   /** Pushes that came between one request's replies. They are newer than its value, so they count again after it. */
   readonly #overtaking: Reply[][] = [];
   #forbidsProbes = false;
@@ -97,6 +108,8 @@ export class Link implements ReplySink, Source {
     this.silence = new Silence(socket);
     const parser = new ReplyParser(this, format);
     readFrom(socket, (chunk) => {
+      if (readSinceFlush >= READ_BYTES) flushAll();
+      readSinceFlush += chunk.length;
       try {
         parser.feed(chunk);
       } catch (error) {
@@ -135,14 +148,14 @@ export class Link implements ReplySink, Source {
       request.fail(replyError(`ERR unknown command '${request.spec.name}'`));
       return;
     }
-    const { length } = this.#output;
-    addFrame(this.#output, request, this.loadedScripts);
-    if (this.#output.dropIfTooLong(length)) {
+    const size = sizeOf(request);
+    if (size > constants.MAX_STRING_LENGTH) {
       lose(request, new FallbackError('INVALID_VALUE', `${request.title} is too large to send at once.`));
       return;
     }
     request.sent = true;
-    if (this.#unsent.push(request) >= BATCH_COMMANDS || this.#output.length >= BATCH_BYTES) {
+    this.#unsentBytes += size;
+    if (this.#unsent.push(request) >= BATCH_COMMANDS || this.#unsentBytes >= BATCH_BYTES) {
       this.#flush();
     } else if (!this.#scheduled) {
       this.#scheduled = true;
@@ -170,12 +183,18 @@ export class Link implements ReplySink, Source {
     const unsent = this.#unsent;
     if (unsent.length === 0) return;
     this.#unsent = [];
+    this.#unsentBytes = 0;
+    this.peer.beforeWrite?.(unsent);
     const time = now();
     if (this.#awaiting.length === 0) {
       this.silence.restart(time);
       this.peer.onWait();
     }
-    for (let index = 0; index < unsent.length; index++) this.#awaiting.push(unsent[index] as Request);
+    for (let index = 0; index < unsent.length; index++) {
+      const request = unsent[index] as Request;
+      addFrame(this.#output, request, this.loadedScripts);
+      this.#awaiting.push(request);
+    }
     this.#batches.push(time);
     this.#batches.push(unsent.length);
     this.#output.writeTo(this.#socket);
@@ -184,13 +203,18 @@ export class Link implements ReplySink, Source {
   /** The reply to a caller's GET goes only to memory and to the caller, and both make their own form of it. */
   get takesBuffer(): boolean {
     const request = this.#awaiting.peek();
-    return request?.shaper !== undefined && request.spec.name === 'get';
+    return request?.shaper !== undefined && request.spec.name === 'get' && request.bare;
+  }
+
+  get keepsBuffer(): boolean {
+    return this.takesBuffer && this.#awaiting.peek()?.shaper?.binary === true;
   }
 
   onPause(): void {
-    const replies = this.#replies;
-    const last = replies.at(-1);
-    if (Buffer.isBuffer(last)) replies[replies.length - 1] = ownCopy(last);
+    const [value] = this.#replies;
+    if (this.#kept || !Buffer.isBuffer(value) || (value.length > MAX_LENT_BYTES && this.keepsBuffer)) return;
+    this.#kept = keepBuffer(value);
+    this.#replies[0] = this.#kept.subarray(0, value.length);
   }
 
   onReply(reply: Reply, ascii: boolean): void {
@@ -211,6 +235,8 @@ export class Link implements ReplySink, Source {
     if (request.withProbe && forbidsProbes(replies)) this.#forbidsProbes = true;
     const answer = request.bare ? (replies.pop() as Reply) : decodeFrame(request, replies);
     this.#deliver(request, answer, this.#repliesAscii);
+    if (this.#kept) giveBack(this.#kept);
+    this.#kept = undefined;
     if (this.#overtaking.length > 0) for (const message of this.#overtaking.splice(0)) this.peer.onPush(message);
   }
 
@@ -261,7 +287,6 @@ export class Link implements ReplySink, Source {
     const sent = this.#awaiting.drain();
     const unsent = this.#unsent;
     this.#unsent = [];
-    this.#output.clear();
     this.#destroySocket(sent.length > 0);
     // The peer hears first, so that its state is settled when the requests are routed again.
     this.peer.onClose(this, sent.length > 0, cause);

@@ -75,6 +75,7 @@ export class Dispatcher implements Tiers {
     this.router = new Router(topology, this, settings.pickReader);
     this.#serveReads = settings.memory.serveReads;
     this.#remember = settings.memory.remember ? new Remembering(memory, settings.memory, topology.report) : undefined;
+    topology.beforeWrite = (batch) => this.#remember?.beforeWrite(batch);
     const onProgress = (): void => {
       this.#recovered = true;
       this.tracker?.review();
@@ -157,7 +158,6 @@ export class Dispatcher implements Tiers {
   }
 
   beforeSend(request: Request): void {
-    this.#remember?.beforeSend(request);
     if (request.scope.scripts === 'local') this.#scriptKeys?.beforeSend(request);
     if (request.write) this.fallback?.directStamps.beforeSend(request);
     if (request.attachment !== undefined) this.fallback?.receipts?.issue(request);

@@ -16,6 +16,8 @@ const BYTES_PER_SHRUNK = 4096;
 
 /** Entries of this size leave before all others, for as long as they take up over half of the limit. */
 const LARGE_BYTES = 128 * 1024;
+/** A large entry that was learned less than so many ms ago does not leave for one that was only read. */
+const LARGE_STAY = 1000;
 const MANY_ENTRIES = 4096;
 
 /**
@@ -79,6 +81,15 @@ export class Memory {
   hasRoomFor(entry: Entry): boolean {
     const { size } = entry;
     return size <= this.maxBytes / 2 || this.#bytes - (this.peek(entry.key)?.charged ?? 0) + size <= this.maxBytes;
+  }
+
+  /** False if copying a value of this length into the entry would only push out large ones that are just as fresh. */
+  isWorthCopying(entry: Entry, length: number, time: number): boolean {
+    if (length < LARGE_BYTES || entry.charged >= LARGE_BYTES) return true;
+    if (length > this.maxBytes) return false;
+    if (this.#bytes + length <= this.maxBytes || this.#largeBytes <= this.maxBytes / 2) return true;
+    const [oldest] = this.#large;
+    return time - (oldest as Entry).learnedAt > LARGE_STAY;
   }
 
   /** Adds an entry, or measures it again. One that exceeds the limit is not kept, and neither is what it replaces. */

@@ -5,7 +5,6 @@ import { expect, it } from 'vitest';
 import { ReplyShaper } from '../../src/client/calls/shaper.js';
 import { Request } from '../../src/commands/request.js';
 import { Link } from '../../src/connection/link.js';
-import { Output } from '../../src/connection/resp/output.js';
 import { ReplyParser } from '../../src/connection/resp/reply-parser.js';
 
 const FORMAT = { resp3: false, stringNumbers: false, protocol: () => 3 };
@@ -63,15 +62,14 @@ it('does not let one reply that needs decoding slow the others of its read', () 
   expect(flags).toEqual([true, false, true]);
 });
 
-it('takes back a command that is too long for one write, and keeps those around it', () => {
-  const [output, socket] = [new Output(), fakeSocket()];
+it('refuses a command that is too long for one write, and keeps those around it', async () => {
+  const socket = fakeSocket();
+  const link = new Link(socket, FORMAT, { onWait() {} });
   const huge = Array(Math.ceil(constants.MAX_STRING_LENGTH / 2 ** 20)).fill('x'.repeat(2 ** 20));
-  output.addCommand('first', ['a']);
-  const { length } = output;
-  output.addCommand('second', huge);
-  expect(output.dropIfTooLong(length)).toBe(true);
-  output.addCommand('third', ['b']);
-  expect(output.dropIfTooLong(length)).toBe(false);
-  output.writeTo(socket);
-  expect(Buffer.concat(socket.written).toString()).toBe('first\r\n$1\r\na\r\nthird\r\n$1\r\nb\r\n');
+  link.call('get', 'a');
+  const refused = link.call('rpush', 'k', ...huge);
+  link.call('get', 'b');
+  link.endTick();
+  await expect(refused).rejects.toMatchObject({ code: 'INVALID_VALUE' });
+  expect(Buffer.concat(socket.written).toString()).toBe('*2\r\n$3\r\nget\r\n$1\r\na\r\n*2\r\n$3\r\nget\r\n$1\r\nb\r\n');
 });

@@ -100,6 +100,7 @@ export const APP_WORKLOADS = {
   'json-accents': cache(KEYS, 101, json(ACCENTS, 4096)),
   'json-japanese': cache(KEYS, 101, json(JAPANESE, 4096)),
   'json-many-keys': cache(100_000, 101, json(PLAIN, 2048)),
+  'json-512k': cache(200, 3, json(PLAIN, 512 * 1024)),
   'buffers-16k': buffers(KEYS, 16),
   'buffers-256k': buffers(200, 256),
   'buffers-512k': buffers(200, 512),

@@ -18,7 +18,7 @@ export interface ShapeSettings extends ReplyFormat {
 
 /** Gives replies the form that ioredis would give them. */
 export class ReplyShaper implements Shaper {
-  readonly #binary: boolean;
+  readonly binary: boolean;
   readonly #transform: boolean;
   readonly #settings: ShapeSettings;
   /** A reply that is all ASCII is already as the caller wants it. */
@@ -28,7 +28,7 @@ export class ReplyShaper implements Shaper {
   /** `transform` is false for a command that the caller built, which applies the reply transformers itself. */
   constructor(settings: ShapeSettings, binary: boolean, transform = true) {
     this.#settings = settings;
-    this.#binary = binary;
+    this.binary = binary;
     this.#transform = transform;
     this.#plain = !binary && !settings.resp3 && !settings.stringNumbers;
     this.#types = { double: settings.stringNumbers ? (text) => text : toDouble, map: (pairs) => MapReply.from(pairs) };
@@ -63,11 +63,11 @@ export class ReplyShaper implements Shaper {
   }
 
   #convert(reply: Reply): unknown {
-    if (typeof reply === 'string') return this.#binary ? toBuffer(reply) : toText(reply);
+    if (typeof reply === 'string') return this.binary ? toBuffer(reply) : toText(reply);
     if (typeof reply === 'number' || typeof reply === 'bigint') {
       return this.#settings.stringNumbers ? String(reply) : Number(reply);
     }
-    if (Buffer.isBuffer(reply)) return this.#binary ? ownCopy(reply) : decode(reply);
+    if (Buffer.isBuffer(reply)) return this.binary ? ownCopy(reply) : decode(reply);
     if (!Array.isArray(reply)) return reply;
     if (!(reply instanceof MapReply)) return reply.map((item) => this.#convert(item));
     const entries: [string, unknown][] = [];

@@ -1,5 +1,6 @@
 import { type Bytes, detach } from '../../commands/bytes.js';
 import { classifyReply, isFinalReply } from '../../commands/failure.js';
+import { rawArgument } from '../../commands/long-arguments.js';
 import type { Reply } from '../../commands/reply.js';
 import type { Request } from '../../commands/request.js';
 import { probeKey } from '../../commands/slot.js';
@@ -54,6 +55,18 @@ export function addFrame(output: Output, request: Request, loadedScripts: Set<st
     addPart(output, request, loadedScripts);
   }
   if (request.withTtl) addCommand(output, PTTL, [request.key as Bytes]);
+}
+
+/** An argument's length and line ends. */
+const ARGUMENT_OVERHEAD = 16;
+
+/** About how many bytes the request puts on the wire. */
+export function sizeOf({ args, body }: Request): number {
+  let size = 0;
+  for (let index = 0; index < args.length; index++) size += rawArgument(args, index).length + ARGUMENT_OVERHEAD;
+  if (body?.kind === 'transaction') for (const part of body.parts) size += sizeOf(part);
+  else if (body && !body.byHash) size += body.script.source.length;
+  return size;
 }
 
 /** How many replies the frame gets, not counting that of PTTL. */

@@ -1,4 +1,3 @@
-import { constants } from 'node:buffer';
 import type { Socket } from 'node:net';
 import type { Bytes } from '../../commands/bytes.js';
 import { LONG_ARGUMENT, rawArgument } from '../../commands/long-arguments.js';
@@ -11,12 +10,7 @@ const PIECE_BYTES = 2 * LONG_ARGUMENT;
 /** The bytes that a link has yet to write. Short arguments are joined, and long ones go to the socket as they are. */
 export class Output {
   #pieces: (Bytes | Buffer)[] = [];
-  #pieceBytes = 0;
   #text = '';
-
-  get length(): number {
-    return this.#pieceBytes + this.#text.length;
-  }
 
   add(text: Bytes): void {
     this.#text += text;
@@ -33,42 +27,24 @@ export class Output {
         text += arg;
       } else {
         this.#pieces.push(text, arg);
-        this.#pieceBytes += text.length + length;
         text = '';
       }
     }
     this.#text = `${text}\r\n`;
   }
 
-  /** If there is more than one write can take, goes back to an earlier `length` and returns true. */
-  dropIfTooLong(earlier: number): boolean {
-    if (this.#pieceBytes <= constants.MAX_STRING_LENGTH) return false;
-    while (this.#pieceBytes > earlier) {
-      const last = this.#pieces.pop() as Bytes | Buffer;
-      this.#pieceBytes -= last.length;
-      // The earlier commands end within the first piece of text that this one made.
-      if (this.#pieceBytes <= earlier) this.#text = (last as Bytes).slice(0, earlier - this.#pieceBytes);
-    }
-    return true;
-  }
-
   writeTo(socket: Socket): void {
     const pieces = this.#pieces;
     const text = this.#text;
-    this.clear();
+    this.#text = '';
     if (pieces.length === 0) {
       socket.write(text, 'latin1');
       return;
     }
+    this.#pieces = [];
     socket.cork();
     for (const piece of pieces) socket.write(piece, 'latin1');
     socket.write(text, 'latin1');
     socket.uncork();
-  }
-
-  clear(): void {
-    if (this.#pieces.length > 0) this.#pieces = [];
-    this.#pieceBytes = 0;
-    this.#text = '';
   }
 }

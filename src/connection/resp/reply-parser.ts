@@ -1,6 +1,7 @@
 import { constants, isAscii } from 'node:buffer';
 import { isAscii as isAsciiText, type RawBuffer, toText } from '../../commands/bytes.js';
 import { MAX_LENT_BYTES, type Reply, replyError } from '../../commands/reply.js';
+import { giveBack, takeBuffer } from '../../commands/spare-buffers.js';
 import { FallbackError } from '../../errors.js';
 import { readShortString, SHORT_STRING } from './short-strings.js';
 
@@ -13,6 +14,8 @@ export interface ReplySink {
   onPush(message: Reply[], ascii: boolean): void;
   /** If the next reply is a long string, it may come as a Buffer. */
   readonly takesBuffer?: boolean;
+  /** And that Buffer is to be kept. */
+  readonly keepsBuffer?: boolean;
   /** The Buffers that were lent are about to be overwritten. */
   onPause?(): void;
 }
@@ -35,6 +38,8 @@ interface Unfinished {
   readonly type: number;
   /** Undefined if it is too long to keep. */
   readonly body: Buffer | undefined;
+  /** The spare memory that `body` lies in, if it does. */
+  readonly room: Buffer | undefined;
   filled: number;
   /** Counts its line end too. */
   missing: number;
@@ -64,8 +69,6 @@ export class ReplyParser {
   /** The start of a line that has not arrived in full. */
   #line: Buffer | undefined;
   #unfinished: Unfinished | undefined;
-  /** Reused for unfinished strings, since a stream of large replies leaves one over from nearly every read. */
-  #spare = Buffer.alloc(0);
   /** Of the reply so far. */
   #ascii = true;
   #chunkIsAscii = true;
@@ -137,14 +140,18 @@ export class ReplyParser {
   }
 
   #beginString(type: number, length: number, beginning: Buffer): void {
-    this.#sink.onPause?.();
-    this.#unfinished = { type, body: this.#roomFor(length), filled: 0, missing: length + 2 };
+    const fits = length <= constants.MAX_STRING_LENGTH;
+    const own = length > MAX_LENT_BYTES && this.#frame === undefined && this.#sink.keepsBuffer;
+    const room = fits && !own ? takeBuffer(length) : undefined;
+    const body = fits ? (room?.subarray(0, length) ?? Buffer.allocUnsafeSlow(length)) : undefined;
+    if (!fits) this.#tooLong = tooLongError();
+    this.#unfinished = { type, body, room, filled: 0, missing: length + 2 };
     this.#continueString(this.#unfinished, beginning);
   }
 
   /** Returns what follows the string. */
   #continueString(string: Unfinished, chunk: Buffer): Buffer {
-    const { type, body } = string;
+    const { type, body, room } = string;
     const rest = chunk.subarray(string.missing);
     string.missing -= chunk.length - rest.length;
     if (body) string.filled += chunk.copy(body, string.filled);
@@ -152,20 +159,9 @@ export class ReplyParser {
     this.#unfinished = undefined;
     this.#chunkIsAscii = false;
     this.#emit(body ? this.#readString(type, body as RawBuffer, 0, body.length) : null);
+    this.#sink.onPause?.();
+    if (room) giveBack(room);
     return rest;
-  }
-
-  #roomFor(bytes: number): Buffer | undefined {
-    if (bytes > constants.MAX_STRING_LENGTH) {
-      const message =
-        `Redis ran the command, but its reply holds a string longer than the ${constants.MAX_STRING_LENGTH} bytes ` +
-        'that this client can take. Read it in parts, with GETRANGE.';
-      this.#tooLong = new FallbackError('INVALID_VALUE', message);
-      return undefined;
-    }
-    if (bytes > MAX_LENT_BYTES) return Buffer.allocUnsafeSlow(bytes);
-    if (bytes > this.#spare.length) this.#spare = Buffer.allocUnsafeSlow(Math.min(2 * bytes, MAX_LENT_BYTES));
-    return this.#spare.subarray(0, bytes);
   }
 
   #readLine(type: number, chunk: RawBuffer, start: number, end: number): Reply {
@@ -238,6 +234,13 @@ export class ReplyParser {
     this.#frame = frame.outer;
     this.#finish(frame.type, frame.items);
   }
+}
+
+function tooLongError(): Error {
+  const message =
+    `Redis ran the command, but its reply holds a string longer than the ${constants.MAX_STRING_LENGTH} bytes ` +
+    'that this client can take. Read it in parts, with GETRANGE.';
+  return new FallbackError('INVALID_VALUE', message);
 }
 
 function unexpected(byte: number, place: string): Error {

@@ -7,6 +7,7 @@ import { startBeat } from '../../time/stopwatch.js';
 import { clearInterval } from '../../time/timers.js';
 import type { Link } from '../link.js';
 import type { LinkOpener } from '../link-opener.js';
+import { sizeOf } from '../resp/frame.js';
 
 /** What is known of a request that has had no answer for a while. Times are in ms. */
 interface Suspicion {
@@ -130,10 +131,7 @@ export class SilenceWatch {
 
   #suspect(link: Link, request: Request, unanswered: number): Suspicion {
     if (now() - this.#cutShortAt > PATIENCE_KEPT) this.#patience = 1;
-    const texts = request.commands.flatMap(({ args, body }) =>
-      body?.kind === 'script' && !body.byHash ? [body.script.source, ...args] : args,
-    );
-    const suspicion = { request, unanswered, bytes: texts.reduce((total, text) => total + text.length, 0) };
+    const suspicion = { request, unanswered, bytes: sizeOf(request) };
     this.#suspicions.set(link, suspicion);
     return suspicion;
   }

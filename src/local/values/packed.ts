@@ -1,5 +1,5 @@
 import type { Bytes, RawBuffer } from '../../commands/bytes.js';
-import { giveBack, takeBuffer } from '../../commands/spare-buffers.js';
+import { giveBack, keepBuffer, takeBuffer } from '../../commands/spare-buffers.js';
 
 /** A remembered string of this length is packed. */
 export const PACKED_BYTES = 1024;
@@ -15,12 +15,10 @@ export class Packed {
   readonly #room: RawBuffer;
   readonly #length: number;
 
-  /** Copies the value. */
   constructor(value: Bytes | Buffer) {
-    this.#room = takeBuffer(value.length) as RawBuffer;
+    this.#room = (typeof value === 'string' ? takeBuffer(value.length) : keepBuffer(value)) as RawBuffer;
     this.#length = value.length;
     if (typeof value === 'string') this.#room.latin1Write(value, 0, value.length);
-    else this.#room.set(value);
   }
 
   get size(): number {

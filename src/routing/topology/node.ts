@@ -31,6 +31,7 @@ export interface NodeContext extends OpenerContext {
   readonly problems: Problems;
   /** Resolves with whether Redis will report changes to the keys that are read on the link. */
   startTracking(link: Link, node: Node): Promise<boolean>;
+  beforeWrite(batch: readonly Request[]): void;
   report(source: string, error: Error): void;
   /** The node's `outage` or `fault` has changed. */
   onHealthChange(node: Node): void;
@@ -332,6 +333,10 @@ export class Node implements Address, Peer {
     const retired = this.#shared.retire();
     this.redial();
     await retired;
+  }
+
+  beforeWrite(batch: readonly Request[]): void {
+    this.#context.beforeWrite(batch);
   }
 
   onWait(): void {

@@ -60,6 +60,7 @@ export class Topology extends EventEmitter<TopologyEvents> implements NodeContex
   /** The server that was last seen on any node, or that an earlier process saw. */
   lastServer: Server | undefined;
   startTracking: NodeContext['startTracking'] = async () => false;
+  beforeWrite: NodeContext['beforeWrite'] = ignore;
 
   readonly #discovery: Discovery;
   #replicas = new Map<Node, Node[]>();
