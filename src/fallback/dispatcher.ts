@@ -2,7 +2,9 @@ import type { Reply } from '../commands/reply.js';
 import { closedError, type Request, type Source } from '../commands/request.js';
 import { dropSpares } from '../commands/spare-buffers.js';
 import { FallbackError } from '../errors.js';
+import { heapLimit } from '../heap.js';
 import { Memory } from '../local/memory.js';
+import { MemoryPool } from '../local/memory-pool.js';
 import { CommandTimeouts } from '../routing/command-timeouts.js';
 import { Router } from '../routing/router.js';
 import type { Tiers } from '../routing/tiers.js';
@@ -32,6 +34,8 @@ const REPORT_SPACING = 10_000;
 /** The most that `close` waits for Redis, so as to end within 3 s, and then for the disk. */
 const CLOSE_GRACE = 2800;
 const CLOSE_DISK_GRACE = 10_000;
+
+const pool = new MemoryPool(heapLimit() / 2);
 
 /** One connection to one cluster or database: chooses the tier for each request, and owns all that runs for it. */
 export class Dispatcher implements Tiers {
@@ -67,7 +71,7 @@ export class Dispatcher implements Tiers {
   /** `after` is the closing of the dispatcher that this one replaces, whose journal it is to adopt. */
   constructor(settings: DispatcherSettings, emit: Emit, after?: Promise<unknown>) {
     const topology = new Topology(settings.routing, (source, error) => this.report(source, error));
-    const memory = new Memory(settings.memory.maxBytes);
+    const memory = new Memory(settings.memory.maxBytes, settings.memory.pooled ? pool : undefined);
     this.#emit = emit;
     this.topology = topology;
     this.memory = memory;

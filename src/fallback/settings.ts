@@ -23,6 +23,8 @@ export interface MemorySettings {
   /** Whether values are remembered while healthy. Pending writes use the memory tier either way. */
   readonly remember: boolean;
   readonly maxBytes: number;
+  /** Nobody chose `maxBytes`, so it also shares half of the heap with the process's other such clients. */
+  readonly pooled: boolean;
   readonly maxAge: number;
   readonly serveReads: boolean;
   readonly track: boolean;

@@ -1,5 +1,6 @@
 import type { Bytes } from '../commands/bytes.js';
 import { Entry } from './entry.js';
+import type { MemoryPool, Pooled } from './memory-pool.js';
 
 /** What the memory tier's owner knows about entries that have to leave. */
 export interface EvictionPolicy {
@@ -25,10 +26,11 @@ const MANY_ENTRIES = 4096;
  *
  * The links live in the entries because entries change size in place and every healthy command touches one.
  */
-export class Memory {
+export class Memory implements Pooled {
   readonly maxBytes: number;
   policy: EvictionPolicy | undefined;
   readonly #entries = new Map<Bytes, Entry>();
+  readonly #pool: MemoryPool | undefined;
   #oldest: Entry | undefined;
   #newest: Entry | undefined;
   #nextToSweep: Entry | undefined;
@@ -40,8 +42,9 @@ export class Memory {
   #largeBytes = 0;
   #bytes = 0;
 
-  constructor(maxBytes: number) {
+  constructor(maxBytes: number, pool?: MemoryPool) {
     this.maxBytes = maxBytes;
+    this.#pool = pool;
   }
 
   get bytes(): number {
@@ -137,7 +140,8 @@ export class Memory {
     this.#shrunk.clear();
     this.#large.clear();
     this.#oldest = this.#newest = this.#nextToSweep = this.#lastSpared = undefined;
-    this.#bytes = this.#largeBytes = 0;
+    this.#largeBytes = 0;
+    this.#count(-this.#bytes);
   }
 
   entries(): IterableIterator<Entry> {
@@ -157,7 +161,7 @@ export class Memory {
   }
 
   #charge(entry: Entry, size: number): void {
-    this.#bytes += size - entry.charged;
+    if (size !== entry.charged) this.#count(size - entry.charged);
     if (entry.charged >= LARGE_BYTES && this.#large.delete(entry)) this.#largeBytes -= entry.charged;
     // One with pending writes is not among them, as it is costly to rebuild.
     if (size >= LARGE_BYTES && entry.generation === 0) {
@@ -167,13 +171,26 @@ export class Memory {
     entry.charged = size;
   }
 
+  #count(change: number): void {
+    const pool = this.#pool;
+    if (this.#bytes === 0) pool?.members.add(this);
+    this.#bytes += change;
+    if (this.#bytes === 0) pool?.members.delete(this);
+    if (pool) pool.bytes += change;
+  }
+
   /** The policy may have changed its mind about which entries leave last. */
   reconsider(): void {
     this.#lastSpared = undefined;
   }
 
   #evict(): void {
-    for (let passed = 0; this.#bytes > this.maxBytes && this.#oldest !== undefined; ) {
+    this.evictTo(this.maxBytes);
+    this.#pool?.fit();
+  }
+
+  evictTo(limit: number): void {
+    for (let passed = 0; this.#bytes > limit && this.#oldest !== undefined; ) {
       const entry = this.#excessLarge() ?? this.#firstUnspared() ?? this.#oldest;
       const small = entry.generation === 0 ? undefined : this.#standIn(entry);
       // Going round more than once would show that nothing else is left to evict.

@@ -140,6 +140,7 @@ function toMemorySettings({ memory, fallback }: ClientOptions, connection: Iored
   return {
     remember: memory !== false && (fallback !== false || serveReads),
     maxBytes,
+    pooled: given.maxBytes === undefined,
     maxAge,
     serveReads,
     track,

@@ -13,6 +13,7 @@ import { now } from '../../time/clock.js';
 import { Pacer } from '../../time/pacer.js';
 import { refusalOf } from '../local-support.js';
 import { RESYNCING, type SlotStates } from '../states/slot-states.js';
+import { CallLine } from './call-line.js';
 import { isBlind, type RunParts, runLocally } from './local-run.js';
 import { SlotQueue } from './slot-queue.js';
 import { patienceOf } from './waiting-room.js';
@@ -74,15 +75,28 @@ export class LocalTier {
 
   accept(request: Request): void {
     const { slot } = request;
-    const { queuedCommands } = this.#parts.topology.settings;
     const queue = this.#queueOf(slot);
-    if (this.#closed || queue.requests.length + queue.waiting.size >= queuedCommands) {
-      request.fail(this.#closed ? closedError() : queueFullError(`slot ${slot}`, queuedCommands));
+    const refusal = this.#closed ? closedError() : this.#lackOfRoom(request, queue);
+    if (refusal) {
+      request.fail(refusal);
+      this.#freeIfSpent(slot, queue);
       return;
     }
     queue.requests.push(request);
     if (request.target === 'local' && queue.stranded++ === 0) this.#parts.states.reconcile(slot);
     this.pump(slot);
+  }
+
+  #lackOfRoom({ slot, write, target }: Request, queue: SlotQueue): Error | undefined {
+    const { queuedCommands } = this.#parts.topology.settings;
+    if (queue.requests.length + queue.waiting.size >= queuedCommands)
+      return queueFullError(`slot ${slot}`, queuedCommands);
+    // Redis may have run one that is stranded here, and only the journal can settle that.
+    if (!CallLine.full || target === 'local') return undefined;
+    const message =
+      `Calls that wait for the local tier have taken a quarter of the heap, so one to slot ${slot} is refused. ` +
+      'Await calls, or raise --max-old-space-size.';
+    return new FallbackError(write ? 'JOURNAL_FULL' : 'SLOT_UNAVAILABLE', message, { slot });
   }
 
   #queueOf(slot: number): SlotQueue {

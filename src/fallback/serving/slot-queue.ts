@@ -1,10 +1,10 @@
 import type { Request } from '../../commands/request.js';
-import { Queue } from '../../queue.js';
+import { CallLine } from './call-line.js';
 import { WaitingRoom } from './waiting-room.js';
 
 /** The requests of one slot that is not healthy. They run strictly in turn, but for those in the waiting room. */
 export class SlotQueue {
-  readonly requests = new Queue<Request>();
+  readonly requests = new CallLine();
   readonly waiting = new WaitingRoom();
   /** What is held in the waiting room goes back to the head of the queue, as soon as that is free. */
   recalled = false;

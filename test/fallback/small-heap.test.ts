@@ -1,0 +1,32 @@
+import { execFile } from 'node:child_process';
+import { join } from 'node:path';
+import { promisify } from 'node:util';
+import { expect, it } from 'vitest';
+import { newFolder, useCluster } from '../support/clients.js';
+import { MASTERS_ONLY } from '../support/healthy.js';
+import { newProxy } from '../support/networks.js';
+
+const HEAP_MIB = 64;
+const APP = join(__dirname, '..', 'support', 'small-heap-app.ts');
+const context = useCluster({ ...MASTERS_ONLY, masters: 1 });
+
+async function run(scenario, nodes) {
+  const input = JSON.stringify({ scenario, nodes, dir: newFolder() });
+  const args = [`--max-old-space-size=${HEAP_MIB}`, '--import', 'tsx', APP, input];
+  return JSON.parse((await promisify(execFile)(process.execPath, args)).stdout);
+}
+
+it('refuses a flood of writes that nobody awaits before the heap runs out, and keeps those that it took', async () => {
+  const proxy = await newProxy(context.cluster.nodes[0]);
+  proxy.refuse();
+  const { outcomes, pending } = await run('flood', [{ host: proxy.host, port: proxy.port }]);
+  expect(outcomes).toEqual({ OK: pending - 2, JOURNAL_FULL: 80_000 - (pending - 2) });
+  expect(outcomes.OK).toBeGreaterThan(5000);
+});
+
+it("shares half of the heap among a process's clients, unless they are given a limit", async () => {
+  const { bytes } = await run('clients', context.cluster.startupNodes);
+  const half = (HEAP_MIB / 2) * 2 ** 20;
+  expect(bytes.reduce((total, each) => total + each)).toBeLessThanOrEqual(half);
+  expect(Math.min(...bytes)).toBeGreaterThan(half / 8);
+});

@@ -1,0 +1,47 @@
+// An app in a heap that is too small for what it asks, run by test/fallback/small-heap.test.ts. It prints its tallies.
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { Cluster } from '../../src/index.js';
+
+const { scenario, nodes, dir } = JSON.parse(process.argv[2]);
+const open = () => new Cluster(nodes, { logger: false, fallback: { dir, durability: 'write' } });
+const valueOf = (index) => Buffer.alloc(900, `${index},`).toString();
+
+const scenarios = {
+  /** Writes far faster than the journal can, and awaits nothing. */
+  async flood() {
+    const client = open();
+    await client.set('first', 'write');
+    const outcomes = { OK: 0 };
+    let unsettled = 0;
+    const count = (outcome) => {
+      outcomes[outcome] = (outcomes[outcome] ?? 0) + 1;
+      unsettled--;
+    };
+    for (let index = 0; index < 80_000; index++) {
+      unsettled++;
+      client.set(`key:${index}`, valueOf(index)).then(count, ({ code }) => count(code));
+      if (index % 2000 === 0) await nextTurn();
+    }
+    while (unsettled > 0) await nextTurn();
+    await client.set('last', 'write');
+    const pending = client.stats().pending.writes;
+    await client.close();
+    return { outcomes, pending };
+  },
+
+  /** Each client writes more than its memory holds, and then falls idle. */
+  async clients() {
+    const clients = Array.from({ length: 6 }, open);
+    for (const [number, client] of clients.entries()) {
+      for (let first = 0; first < 15_000; first += 250) {
+        const write = (_, index) => client.set(`${number}:${first + index}`, valueOf(first + index));
+        await Promise.all(Array.from({ length: 250 }, write));
+      }
+    }
+    const bytes = clients.map((client) => client.stats().memory.bytes);
+    await Promise.all(clients.map((client) => client.close()));
+    return { bytes };
+  },
+};
+
+scenarios[scenario]().then((result) => console.log(JSON.stringify(result)));
