@@ -4,7 +4,7 @@ import { Cluster } from '../../src/index.js';
 
 const { scenario, nodes, dir } = JSON.parse(process.argv[2]);
 const open = () => new Cluster(nodes, { logger: false, fallback: { dir, durability: 'write' } });
-const valueOf = (index) => Buffer.alloc(900, `${index},`).toString();
+const textOf = (index) => Buffer.alloc(900, `${index},`).toString();
 
 const scenarios = {
   /** Writes far faster than the journal can, and awaits nothing. */
@@ -19,7 +19,7 @@ const scenarios = {
     };
     for (let index = 0; index < 80_000; index++) {
       unsettled++;
-      client.set(`key:${index}`, valueOf(index)).then(count, ({ code }) => count(code));
+      client.set(`key:${index}`, textOf(index)).then(count, ({ code }) => count(code));
       if (index % 2000 === 0) await nextTurn();
     }
     while (unsettled > 0) await nextTurn();
@@ -34,7 +34,7 @@ const scenarios = {
     const clients = Array.from({ length: 6 }, open);
     for (const [number, client] of clients.entries()) {
       for (let first = 0; first < 15_000; first += 250) {
-        const write = (_, index) => client.set(`${number}:${first + index}`, valueOf(first + index));
+        const write = (_, index) => client.set(`${number}:${first + index}`, textOf(first + index));
         await Promise.all(Array.from({ length: 250 }, write));
       }
     }

@@ -91,7 +91,7 @@ export class Bases {
     entry.reportedOn = 0;
     const outline = Outline.of(entry);
     // Scripts and commands on several keys change the entry without keeping count.
-    if (outline && !outline.ends && request.write && needOf(request, entry.key).all) outline.exact = false;
+    if (outline && !outline.ends && request.write && needOf(request, entry.key).all) outline.loseCount();
     const limit = Math.max(OUTLINE_BYTES, 2 * END_SHARE * memory.maxBytes);
     const swollen = outline?.rest === 'journal' && !outline.ends && entry.size > limit;
     if (!swollen && memory.hasRoomFor(entry)) {

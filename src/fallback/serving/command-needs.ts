@@ -23,6 +23,10 @@ export const GROWS = names('lpush rpush lpushx rpushx append setrange');
 /** They can run on the two ends of a list. */
 export const AT_ENDS = names('lpush rpush lpushx rpushx ltrim llen lindex lrange lpop rpop');
 export const KEEPS_VALUE = names('expire pexpire expireat pexpireat persist');
+/** Operations that change the members that they name, and nothing else. */
+export const ON_MEMBERS = names('sadd srem hset hmset hdel hsetnx hincrby hincrbyfloat zadd zincrby zrem');
+/** They leave nothing of a field's old text. */
+export const OVERWRITES = names('hset hmset hdel');
 const ASKS_EXISTENCE = names('exists touch type ttl pttl expiretime pexpiretime lpushx rpushx');
 const BLIND = names(
   'del unlink set setex psetex mset lpush rpush ltrim lrem append setrange pfadd xadd xtrim ' +
@@ -80,5 +84,7 @@ export function needOf(request: Request | undefined, key: Bytes): Need {
       need.all = true;
     }
   }
+  // A removal by range leaves the count to whoever has all members.
+  if (need.count && request?.parts?.some(({ spec }) => spec.name.startsWith('zremrange'))) need.all = true;
   return need;
 }

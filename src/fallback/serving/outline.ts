@@ -10,8 +10,9 @@ import { ListValue } from '../../local/values/list.js';
 import { type Members, SetValue } from '../../local/values/members.js';
 import { SortedSetValue } from '../../local/values/sorted-set.js';
 import { HyperLogLogValue, StreamValue } from '../../local/values/write-only.js';
-import { AT_ENDS, COUNTS, GROWS, KEEPS_VALUE, membersOf, type Need } from './command-needs.js';
+import { AT_ENDS, COUNTS, GROWS, KEEPS_VALUE, membersOf, type Need, ON_MEMBERS, OVERWRITES } from './command-needs.js';
 import { ListEnds } from './list-ends.js';
+import { ShedMembers } from './shed-members.js';
 
 /** Copying more would hold the event loop. */
 const MAX_NEWEST = 2048;
@@ -38,6 +39,8 @@ export class Outline {
   /** The source has been asked for all of the value, and that is too much. */
   beyondReach = false;
   readonly #type: Entry['type'];
+  /** With the entry, it knows all that the journal could tell of any member, and `length` counts those there. */
+  #shed: ShedMembers | undefined;
 
   /** Takes over an entry that holds a part of the value. Of a list only its ends are of use, and of a string nothing. */
   constructor(entry: Entry, type: Entry['type'], rest: Outline['rest'], length: number, exact: boolean) {
@@ -60,7 +63,7 @@ export class Outline {
 
   /**
    * The outline of an entry that memory cannot keep, with what it knows of `members`, and about `endBytes` of the
-   * newest members or of each end of a list.
+   * newest members or of each end of a list. Without `endBytes` the value has only been pushed out, and may come back.
    */
   static from(entry: Entry, members: Bytes[] = [], endBytes = 0): Outline | undefined {
     const { value } = entry;
@@ -78,7 +81,30 @@ export class Outline {
     // Fields that expire change the length unseen.
     const steady = !(value instanceof HashValue && value.deadlines?.size);
     const length = old?.length ?? (typeof value === 'string' ? value.length : value.count);
-    return new Outline(small, type, 'journal', length, steady && (old?.exact ?? entry.whole));
+    const outline = new Outline(small, type, 'journal', length, steady && (old?.exact ?? entry.whole));
+    if (keyed && steady) {
+      if (old) outline.#shed = old.#shed;
+      else if (endBytes > 0) outline.#shed = new ShedMembers(keyed.whole, entry.ifEvicted !== undefined);
+      outline.#shed?.take(keyed);
+    }
+    return outline;
+  }
+
+  /** Whether `length` is what a count of the value would give. */
+  get counts(): boolean {
+    return this.exact || this.#shed?.mixed === false;
+  }
+
+  /** A change has been made that `follow` did not see. */
+  loseCount(): void {
+    this.exact = false;
+    this.#shed = undefined;
+  }
+
+  /** Brings these members back into the entry, and gives those that only the journal has. */
+  #restore(members: Bytes[]): Bytes[] {
+    const [keyed, shed] = [keyedOf(this.entry), this.#shed];
+    return keyed && shed ? members.filter((member) => !shed.restore(member, keyed)) : this.unknownAmong(members);
   }
 
   get ends(): ListEnds | undefined {
@@ -101,17 +127,21 @@ export class Outline {
   meets(need: Need, hasSource: boolean): boolean {
     const { entry, rest } = this;
     if (rest === 'source' && !hasSource) return true;
+    // The source may know what the journal does not.
+    if (this.#shed?.whole === false && hasSource && !entry.based) this.#shed = undefined;
+    const missing = this.#restore(need.members);
     if (this.needsAll(need) && !this.beyondReach) return false;
     if (need.range && this.ends && hasSource && !this.exact && !entry.based) return false;
     if (need.existence !== 'no' && !entry.visible) return false;
     // A blind write is worth one small question to the source, but not a reading of the journal.
     const asks = need.readsMembers || (rest === 'source' && this.exact);
-    return !asks || this.unknownAmong(need.members).length === 0;
+    const mixes = this.#shed?.mixed && need.members.length > 1;
+    return !asks || (mixes ? this.unknownAmong(need.members) : missing).length === 0;
   }
 
   needsAll({ all, count, existence, range }: Need): boolean {
     if (range && this.ends?.holds(...range)) return false;
-    return all || (count && !this.exact) || (existence === 'certain' && this.entry.exists === undefined);
+    return all || (count && !this.counts) || (existence === 'certain' && this.entry.exists === undefined);
   }
 
   /** Makes a change to the entry, and keeps count. `change` gives the operations that it made. */
@@ -120,13 +150,17 @@ export class Outline {
     const members = membersOf(name, args);
     const keyed = keyedOf(this.entry);
     const { deadline, deadlineEstimated, deadlinePending } = this.entry;
+    const missing = new Set(members && this.#restore(members));
     const before = keyed?.count ?? 0;
-    const known = members !== undefined && this.unknownAmong(members).length === 0;
     const operations = change().filter(({ name }) => !KEEPS_VALUE.has(name));
     if (this.entry.whole || operations.length === 0) return;
     if (keyed) {
       this.length += keyed.count - before;
-      this.exact &&= known;
+      // The journal has the text of these fields, so they were there.
+      const overwritten = this.#shed !== undefined && OVERWRITES.has(name);
+      if (overwritten) this.length -= missing.size;
+      else if (members === undefined || missing.size > 0) this.loseCount();
+      if (operations.some(({ name, assumes }) => assumes || !ON_MEMBERS.has(name))) this.#shed = undefined;
       // A removal by range can leave nothing known of the members, but the rest of them are still there.
       if (!this.entry.known) {
         Object.assign(this.entry, { value: emptyLike(keyed), deadline, deadlineEstimated, deadlinePending });
@@ -184,7 +218,9 @@ function emptyLike(value: AnyKeyed): AnyKeyed {
 /** An app is likeliest to read what it has just written. */
 function newestOf({ items, count, size }: AnyKeyed, bytes: number): Bytes[] {
   const wanted = Math.min(Math.floor((count * bytes) / size), MAX_NEWEST);
-  return wanted > 0 ? [...items.keys()].slice(-wanted) : [];
+  const names = items.keys();
+  for (let older = wanted > 0 ? count - wanted : 0; older > 0; older--) names.next();
+  return wanted > 0 ? [...names] : [];
 }
 
 /** One member is always kept, as it shows that the key exists. */
@@ -222,9 +258,9 @@ export function executeOnOutlines(command: LocalCommand, args: Bytes[], context:
   if (!outline) return execute(command, args, context);
   const { name } = command;
   if (outline.ends && AT_ENDS.has(name)) return outline.onEnds(outline.ends, () => execute(command, args, context));
-  if (COUNTS.has(name) && outline.exact) {
-    // The command still runs, for its checks of the arguments and the type.
-    execute(command, args, { ...context, strict: false });
+  if (COUNTS.has(name) && outline.counts) {
+    // The command still runs, for its checks of the arguments, the type and what is known.
+    execute(command, args, { ...context, strict: context.strict && !outline.exact });
     return outline.length;
   }
   const first = context.operations.length;

@@ -266,6 +266,79 @@ describe('a value that has outgrown memory', () => {
     expect(replies.every((reply, index) => reply === 1 || replies.indexOf(reply) === index)).toBe(true);
   });
 
+  it.each(['known', 'unknown'])(
+    'counts in a hash, set and sorted set that were %s, with no reading',
+    async (before) => {
+      const { server } = context;
+      const options = { fallback: { durability: 'write', exclusive: 'local' }, memory: { maxBytes: 60_000 } };
+      const { client, cut, mend } = await redisBehindProxy(server, options);
+      const real = newRedis(server, { fallback: false });
+      const types = ['hash', 'set', 'zset'];
+      if (before === 'known') for (const type of types) await client.exists(type);
+      await cut();
+      const readings = countReadings();
+      const both = async ([type, name, ...args]) => {
+        const [ours, theirs] = await Promise.all([client[name](type, ...args), real[name](`real:${type}`, ...args)]);
+        expect(ours, `${name} ${args}`).toEqual(theirs);
+      };
+      await both(['hash', 'hset', ...numbered(2000, (index) => [`m${index}`, index])]);
+      await both(['set', 'sadd', ...numbered(2000)]);
+      await both(['zset', 'zadd', ...numbered(2000, (index) => [index / 4, `m${index}`])]);
+      const any = fc.nat(3000).map((index) => `m${index}`);
+      const on = (type, ...calls) => calls.map((each) => each.map((words) => [type, ...words]));
+      const calls = fc.oneof(
+        ...on('hash', call('hincrby', any, small), call('hsetnx', any, small), call('hset', any, small, any, small)),
+        ...on('hash', call('hdel', any), call('hmget', any, any), call('hexists', any), call('hlen')),
+        ...on('set', call('sadd', any, any), call('srem', any), call('smismember', any, any), call('scard')),
+        ...on('zset', call('zincrby', small, any), call('zadd', fc.constantFrom('GT', 'NX', 'XX', 'CH'), small, any)),
+        ...on('zset', call('zrem', any), call('zscore', any), call('zcard')),
+      );
+      const samples = fc.sample(calls, { seed: SEED, numRuns: 6000 });
+      for (let first = 0; first < samples.length; first += 100)
+        await Promise.all(samples.slice(first, first + 100).map(both));
+      expect(readings).not.toHaveBeenCalled();
+      await mend();
+      expect(await real.hgetall('hash')).toEqual(await real.hgetall('real:hash'));
+      expect(await real.zrange('zset', 0, -1, 'WITHSCORES')).toEqual(
+        await real.zrange('real:zset', 0, -1, 'WITHSCORES'),
+      );
+    },
+  );
+
+  it('keeps count through writes over text, and reads the journal only for that text or a range', async () => {
+    const { client, cut } = await redisBehindProxy(context.server, { ...strict, memory: { maxBytes: 20_000 } });
+    await client.del('hash', 'zset');
+    await cut();
+    await client.hset('hash', ...numbered(200, (index) => [index, item(index)]), 'padded', '1.50');
+    await client.zadd('zset', ...numbered(200, (index) => [index, item(index)]));
+    await client.hset('hash', ...numbered(50, (index) => [`later${index}`, item(index)]));
+    const readings = countReadings();
+    await Promise.all([client.hset('hash', 5, 'new', 5, 'newer', 'added', 1), client.hdel('hash', 6, 'none')]);
+    expect([await client.hlen('hash'), await client.hmget('hash', 5, 6)]).toEqual([251, ['newer', null]]);
+    expect(readings).not.toHaveBeenCalled();
+    expect([await client.hget('hash', 7), await client.hincrbyfloat('hash', 'padded', 1)]).toEqual([item(7), '2.5']);
+    const [, count] = await client.multi().zremrangebyscore('zset', 0, 49).zcard('zset').exec();
+    await client.zremrangebyscore('zset', 50, 99);
+    expect([count, await client.zscore('zset', item(60))]).toEqual([[null, 150], null]);
+  });
+
+  it('never passes off what it counted from an unknown or partly known hash as the whole', async () => {
+    const { server } = context;
+    const { client, cut } = await redisBehindProxy(server, { memory: { maxBytes: 20_000 } });
+    await server.call('HSET', 'part', 'seen', 10, 'unseen', 20);
+    await client.hget('part', 'seen');
+    await cut();
+    for (const key of ['part', 'unknown']) await Promise.all(numbered(600, (i) => [client.hincrby(key, `m${i}`, 2)]));
+    const readings = countReadings();
+    expect([await client.hincrby('part', 'seen', 1), await client.hincrby('part', 'm5', 1)]).toEqual([11, 3]);
+    expect(await client.hlen('unknown')).toBe(600);
+    const certain = client.withOptions({ unknownKeys: 'reject' });
+    for (const refused of [certain.hget('unknown', 'm5'), certain.hlen('unknown'), certain.hget('part', 'unseen')])
+      await expect(refused).rejects.toMatchObject(UNKNOWN);
+    expect(readings).not.toHaveBeenCalled();
+    expect([await client.hmget('part', 'seen', 'unseen'), await client.hlen('part')]).toEqual([['1', null], 601]);
+  });
+
   it('gives what Redis gives to random calls', async () => {
     const { server } = context;
     const { client, cut } = await redisBehindProxy(server, { ...strict, memory: { maxBytes: 6000 } });
@@ -359,7 +432,7 @@ describe('a value that has outgrown memory', () => {
     for (let count = 1; count <= 20; count++) {
       expect([await client.hincrby('hash', 'a', 1), await client.hincrby('hash', 'b', 1)]).toEqual([count, count]);
     }
-    expect(readings).toHaveBeenCalledTimes(2);
+    expect(readings).not.toHaveBeenCalled();
     expect(await client.hget('hash', '50')).toBe(item(50));
   });
 });
