@@ -65,7 +65,9 @@ export class BatchSender {
     const setback = this.#setbacks.get(slot);
     const rejected = setback?.suspect?.id === idOf(first) ? setback.suspect.rejected : undefined;
     const batch = (node.proxied ? sameKeyPrefix(records) : records).slice(0, rejected ? 1 : setback?.limit);
-    const offset = await this.#parts.clock.offsetOf(node, slot, send);
+    const { clock } = this.#parts;
+    // An await would take the encoding out of the caller's slice of time.
+    const offset = clock.known(node) ?? (await clock.offsetOf(node, slot, send));
     const result = await this.#converse(node, batch, send, { offset, rejected }).catch(async (error) => {
       if (!(error instanceof UndecidedConflict)) await this.#onFailure(batch, toError(error), sendAnew);
       throw error;

@@ -124,10 +124,14 @@ export interface BatchOptions extends Omit<StepContext, 'localWins'> {
   rejected?: string;
 }
 
+function contextOf({ now, lifetimes, lostData, policy }: BatchOptions): StepContext {
+  return { now, lifetimes, lostData, localWins: policy === 'local' };
+}
+
 export function encodeBatch(batch: JournalRecord[], options: BatchOptions): Request {
   const { origin, slot } = batch[0] as JournalRecord;
   const { now, policy, decided, rejected } = options;
-  const context = { now, lifetimes: options.lifetimes, lostData: options.lostData, localWins: policy === 'local' };
+  const context = contextOf(options);
   const keys: Bytes[] = [];
   const records = batch.map((record): ScriptRecord => {
     const steps = rejected === undefined ? toSteps(record, context) : [];
@@ -149,8 +153,8 @@ export function encodeBatch(batch: JournalRecord[], options: BatchOptions): Requ
 /** For `REPLAY_SETS`, if each record is one plain SET. The header has a list for each field, and the values follow it. */
 export function encodeSets(batch: JournalRecord[], options: BatchOptions): Request | undefined {
   const { origin, slot } = batch[0] as JournalRecord;
-  const { now, lifetimes, lostData, policy } = options;
-  const context = { now, lifetimes, lostData, localWins: policy === 'local' };
+  const { now } = options;
+  const context = contextOf(options);
   const header = {
     writer: origin,
     now: microsFrom(-options.offset, now),

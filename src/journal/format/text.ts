@@ -2,7 +2,7 @@ import { FallbackError } from '../../errors.js';
 import { readAt, statFile } from '../disk.js';
 
 /** The index keeps offsets in 32 bits. No client writes a file of even a tenth of this. */
-export const MAX_FILE_BYTES = 2 ** 32 - 1;
+const MAX_FILE_BYTES = 2 ** 32 - 1;
 /** A file that an editor saved as UTF-16 is converted in one piece. */
 const MAX_UTF16_BYTES = 64 * 1024 * 1024;
 

@@ -100,7 +100,7 @@ export function rangeIsWhole(args: Bytes[], count: number): boolean {
 }
 
 /** The members to update. They start afresh unless the entry holds that kind. */
-export function membersToLearn<Value extends Keyed>(entry: Entry, kind: Kind<Value>, sentAt: number): Value {
+function membersToLearn<Value extends Keyed>(entry: Entry, kind: Kind<Value>, sentAt: number): Value {
   if (entry.value instanceof kind) return entry.value;
   const wasAbsent = entry.value === null;
   const members = new kind(wasAbsent);
