@@ -148,6 +148,8 @@ export class Link implements ReplySink, Source {
       request.fail(replyError(`ERR unknown command '${request.spec.name}'`));
       return;
     }
+    const { body } = request;
+    if (body?.kind === 'script') body.byHash ??= this.loadedScripts.has(body.script.sha);
     const size = sizeOf(request);
     if (size > constants.MAX_STRING_LENGTH) {
       lose(request, new FallbackError('INVALID_VALUE', `${request.title} is too large to send at once.`));
@@ -192,7 +194,7 @@ export class Link implements ReplySink, Source {
     }
     for (let index = 0; index < unsent.length; index++) {
       const request = unsent[index] as Request;
-      addFrame(this.#output, request, this.loadedScripts);
+      addFrame(this.#output, request);
       this.#awaiting.push(request);
     }
     this.#batches.push(time);

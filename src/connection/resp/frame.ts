@@ -28,9 +28,8 @@ const ASKING = bareCommand('asking');
 const MULTI = bareCommand('multi');
 const EXEC = bareCommand('exec');
 
-/** A script travels as source until the link has run it, and always in a transaction, where NOSCRIPT has no remedy. */
-function addPart(output: Output, { spec, args, body }: Request, loadedScripts?: Set<string>): void {
-  if (body?.kind === 'script') body.byHash ??= loadedScripts?.has(body.script.sha);
+/** A script travels as source until the link has run it, and always in a caller's transaction, where NOSCRIPT has no remedy. */
+function addPart(output: Output, { spec, args, body }: Request): void {
   if (body?.kind !== 'script' || body.byHash) addCommand(output, spec, args);
   else addCommand(output, specOf(spec.name.replace('sha', '')), [body.script.source, ...args.slice(1)]);
 }
@@ -40,19 +39,18 @@ function isTransaction({ parts, attachment, withProbe }: Request): boolean {
 }
 
 /** All that a request puts on the wire: `[ASKING] command [PTTL]`, where the command may be `MULTI ... EXEC`. */
-export function addFrame(output: Output, request: Request, loadedScripts: Set<string>): void {
+export function addFrame(output: Output, request: Request): void {
   if (request.asking) output.add(ASKING);
   if (request.bare) {
     addCommand(output, request.spec, request.args);
   } else if (isTransaction(request)) {
     output.add(MULTI);
-    if (request.parts) for (const part of request.parts) addPart(output, part);
-    else addPart(output, request, loadedScripts);
+    for (const part of request.commands) addPart(output, part);
     for (const [name, ...args] of request.attachment?.commands ?? []) addCommand(output, specOf(name), args);
     if (request.withProbe) addCommand(output, PROBE, [probeKey(request.slot)]);
     output.add(EXEC);
   } else {
-    addPart(output, request, loadedScripts);
+    addPart(output, request);
   }
   if (request.withTtl) addCommand(output, PTTL, [request.key as Bytes]);
 }
