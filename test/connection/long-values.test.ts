@@ -126,3 +126,32 @@ it('keeps small values and the latest large ones through a stream of large ones'
   }
   await expect(client.get(`${A}0`)).rejects.toMatchObject({ code: 'KEY_UNKNOWN' });
 });
+
+it('keeps each value whole when the socket, an argument and memory have used the same bytes', async () => {
+  const options = { ...strict, memory: { maxBytes: 2 ** 23 } };
+  const [client, witness] = [await readyCluster(context.cluster, options), context.cluster.connect()];
+  const value = (index) => fill(100_000 + index, `é${index},`);
+  const learn = async (caller) => {
+    for (let index = caller; index < 64; index += 8) {
+      await (index % 3 === 0 ? client : witness).set(`${A}${index}`, value(index));
+      if (index % 3 === 1) expect((await client.get(`${A}${index}`)) === value(index).toString()).toBe(true);
+      if (index % 3 === 2) (await client.getBuffer(`${A}${index}`)).fill(0);
+      await client.set(`${A}scratch${caller}`, fill(100_000 + index, 'x'));
+    }
+  };
+  await Promise.all(Array.from({ length: 8 }, (_, caller) => learn(caller)));
+  await killMaster(context.cluster, client, A);
+  for (let index = 0; index < 64; index++)
+    expect(same(await client.getBuffer(`${A}${index}`), value(index))).toBe(true);
+});
+
+it('never serves an old value of a key whose new one was too large to be worth keeping', async () => {
+  const client = await readyCluster(context.cluster, { ...strict, memory: { maxBytes: 2 ** 20 } });
+  await client.set(`${A}changed`, 'old');
+  await context.cluster.connect().set(`${A}changed`, fill(400_000, 'new'));
+  const written = [0, 1].map((index) => client.set(`${A}${index}`, fill(400_000, `${index}`)));
+  await Promise.all([...written, client.get(`${A}changed`)]);
+  await killMaster(context.cluster, client, A);
+  await expect(client.get(`${A}changed`)).rejects.toMatchObject({ code: 'KEY_UNKNOWN' });
+  expect([await client.strlen(`${A}0`), await client.strlen(`${A}1`)]).toEqual([400_000, 400_000]);
+});
