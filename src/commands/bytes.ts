@@ -12,15 +12,22 @@ export type Bytes = string;
 export type RawBuffer = Buffer & {
   latin1Slice(start: number, end: number): string;
   latin1Write(text: string, offset: number, length: number): number;
+  utf8Slice(start: number, end: number): string;
+  utf8Write(text: string, offset: number, length: number): number;
 };
 
 const scratch = Buffer.allocUnsafeSlow(128 * 1024) as RawBuffer;
+
+/** A glance at three places, which for most text in another script settles that it is not ASCII. */
+function showsOtherBytes(text: string): boolean {
+  return (text.charCodeAt(0) | text.charCodeAt(6) | text.charCodeAt(12)) > 127;
+}
 
 /** True when the text and its UTF-8 bytes are the same string. */
 export function isAscii(text: string): boolean {
   const length = text.length;
   // A native call costs more than looking at a short string.
-  if (length > 24) return Buffer.byteLength(text) === length;
+  if (length > 24) return !showsOtherBytes(text) && Buffer.byteLength(text) === length;
   let seen = 0;
   for (let index = 0; index < length; index++) seen |= text.charCodeAt(index);
   return seen < 128;
@@ -31,7 +38,7 @@ export function toBytes(value: string | Buffer): Bytes {
   if (isAscii(value)) return value;
   // A UTF-16 unit takes three bytes at most.
   if (3 * value.length > scratch.length) return Buffer.from(value).toString('latin1');
-  return scratch.latin1Slice(0, scratch.write(value));
+  return scratch.latin1Slice(0, scratch.utf8Write(value, 0, scratch.length));
 }
 
 export function toBuffer(bytes: Bytes): Buffer {
@@ -58,7 +65,9 @@ function canTranscode(): boolean {
 
 /** Decodes as UTF-8. Bytes that are not valid UTF-8 become U+FFFD, as they do in ioredis. */
 export function toText(bytes: Bytes): string {
-  return isAscii(bytes) ? bytes : decode(lend(bytes));
+  if (isAscii(bytes)) return bytes;
+  if (bytes.length >= Math.min(TRANSCODED_BYTES, scratch.length)) return decode(lend(bytes));
+  return scratch.utf8Slice(0, scratch.latin1Write(bytes, 0, bytes.length));
 }
 
 /** As `toText`. */
@@ -73,7 +82,8 @@ const SHORTEST_SLICE = 13;
 
 /** A copy for keeping. A caller's string may be a slice of a far larger one, such as a request's body. */
 export function detach(bytes: Bytes): Bytes {
-  if (bytes.length < SHORTEST_SLICE) return bytes;
+  // What is not ASCII is a copy already, made when it was encoded.
+  if (bytes.length < SHORTEST_SLICE || showsOtherBytes(bytes)) return bytes;
   if (bytes.length > scratch.length) return toBuffer(bytes).toString('latin1');
   return scratch.latin1Slice(0, scratch.latin1Write(bytes, 0, bytes.length));
 }

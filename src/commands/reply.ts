@@ -18,6 +18,15 @@ export function ownCopy(reply: Buffer): Buffer {
   return reply.length > MAX_LENT_BYTES ? reply : Buffer.from(reply);
 }
 
+/** As `list.flat()`, which V8 runs ten times slower. */
+export function flatten<Item>(list: readonly (Item | readonly Item[])[]): Item[] {
+  const items: Item[] = [];
+  const add = (item: Item): unknown => items.push(item);
+  // Like `flat`, `forEach` skips holes.
+  list.forEach((item) => void (Array.isArray(item) ? item.forEach(add) : add(item as Item)));
+  return items;
+}
+
 /** An error of the class that ioredis gives to Redis's own error replies. */
 export function replyError(message: string): Error {
   return new ReplyError(message);

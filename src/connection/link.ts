@@ -4,7 +4,6 @@ import type { Bytes } from '../commands/bytes.js';
 import { isOutOfConnections, networkError } from '../commands/failure.js';
 import { MAX_LENT_BYTES, type Reply, replyError } from '../commands/reply.js';
 import { INTERNAL_SCOPE, Request, type Source } from '../commands/request.js';
-import type { Script } from '../commands/script.js';
 import type { Server } from '../commands/server.js';
 import { giveBack, keepBuffer } from '../commands/spare-buffers.js';
 import { FallbackError, isError, toError } from '../errors.js';
@@ -12,6 +11,7 @@ import { Queue } from '../queue.js';
 import { now } from '../time/clock.js';
 import { setImmediate } from '../time/timers.js';
 import { readFrom } from './dialing/direct-connector.js';
+import { LinkScripts } from './link-scripts.js';
 import { addFrame, countReplies, decodeFrame, forbidsProbes, sizeOf } from './resp/frame.js';
 import { Output } from './resp/output.js';
 import { type ReplyFormat, ReplyParser, type ReplySink } from './resp/reply-parser.js';
@@ -80,7 +80,7 @@ export class Link implements ReplySink, Source {
   tracking = false;
   retiring = false;
   onClosed: ((cause: Error) => void) | undefined;
-  readonly loadedScripts = new Set<string>();
+  readonly scripts = new LinkScripts();
   sentAt = 0;
   ttl: Reply = null;
 
@@ -149,13 +149,14 @@ export class Link implements ReplySink, Source {
       return;
     }
     const { body } = request;
-    if (body?.kind === 'script') body.byHash ??= this.loadedScripts.has(body.script.sha);
+    if (body?.kind === 'script') body.byHash ??= this.scripts.isLoaded(body.script);
     const size = sizeOf(request);
     if (size > constants.MAX_STRING_LENGTH) {
       lose(request, new FallbackError('INVALID_VALUE', `${request.title} is too large to send at once.`));
       return;
     }
     request.sent = true;
+    if (body) this.scripts.noteSent(request);
     this.#unsentBytes += size;
     if (this.#unsent.push(request) >= BATCH_COMMANDS || this.#unsentBytes >= BATCH_BYTES) {
       this.#flush();
@@ -250,18 +251,9 @@ export class Link implements ReplySink, Source {
     }
     this.#batchRemaining--;
     request.sent = false;
-    if (request.script) this.#noteScript(request.script, reply);
+    if (request.body) this.scripts.noteAnswered(request, reply);
     if (request.carrier) request.carrier.onReply(request, reply, ascii, this);
     else request.answer(reply, ascii);
-  }
-
-  #noteScript({ sha, source }: Script, reply: Reply): void {
-    if (isError(reply)) {
-      if (reply.message.startsWith('NOSCRIPT')) this.loadedScripts.clear();
-    } else if (!this.loadedScripts.has(sha) && !source.includes('NOSCRIPT')) {
-      // A script that can say NOSCRIPT itself always travels as source, so that it is never mistaken for Redis.
-      this.loadedScripts.add(sha);
-    }
   }
 
   onPush(message: Reply[]): void {

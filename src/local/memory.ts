@@ -1,5 +1,6 @@
 import type { Bytes } from '../commands/bytes.js';
 import { Entry } from './entry.js';
+import { EntryTable } from './entry-table.js';
 import type { MemoryPool, Pooled } from './memory-pool.js';
 
 /** What the memory tier's owner knows about entries that have to leave. */
@@ -29,7 +30,7 @@ const MANY_ENTRIES = 4096;
 export class Memory implements Pooled {
   readonly maxBytes: number;
   policy: EvictionPolicy | undefined;
-  readonly #entries = new Map<Bytes, Entry>();
+  #entries = new EntryTable();
   readonly #pool: MemoryPool | undefined;
   #oldest: Entry | undefined;
   #newest: Entry | undefined;
@@ -73,7 +74,7 @@ export class Memory implements Pooled {
   /** Adds an entry that knows nothing, for a key that has none. */
   create(key: Bytes): Entry {
     const entry = new Entry(key);
-    this.#entries.set(entry.key, entry);
+    this.#entries.add(entry);
     this.#append(entry);
     this.#charge(entry, entry.size);
     this.#evict();
@@ -120,7 +121,7 @@ export class Memory implements Pooled {
       this.#markUsed(entry);
     } else {
       this.forget(entry.key);
-      this.#entries.set(entry.key, entry);
+      this.#entries.add(entry);
       this.#append(entry);
     }
     this.#charge(entry, size);
@@ -132,11 +133,11 @@ export class Memory implements Pooled {
   }
 
   clear(): void {
-    for (const entry of this.#entries.values()) {
-      entry.older = entry.newer = undefined;
+    for (const entry of this.entries()) {
+      entry.older = entry.newer = entry.chained = undefined;
       entry.charged = 0;
     }
-    this.#entries.clear();
+    this.#entries = new EntryTable();
     this.#shrunk.clear();
     this.#large.clear();
     this.#oldest = this.#newest = this.#nextToSweep = this.#lastSpared = undefined;
@@ -144,8 +145,11 @@ export class Memory implements Pooled {
     this.#count(-this.#bytes);
   }
 
-  entries(): IterableIterator<Entry> {
-    return this.#entries.values();
+  /** As they are now, least recently used first. */
+  entries(): Entry[] {
+    const entries: Entry[] = [];
+    for (let entry = this.#oldest; entry !== undefined; entry = entry.newer) entries.push(entry);
+    return entries;
   }
 
   /** Looks at up to `limit` entries, going on from the last call, and frees the values that have expired. */
@@ -224,7 +228,7 @@ export class Memory implements Pooled {
   }
 
   #release(entry: Entry): Entry {
-    this.#entries.delete(entry.key);
+    this.#entries.delete(entry);
     if (this.#shrunk.size > 0) this.#shrunk.delete(entry);
     this.#unlink(entry);
     this.#charge(entry, 0);

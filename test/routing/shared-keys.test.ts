@@ -1,3 +1,4 @@
+import { execFileSync } from 'node:child_process';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { waitFor } from '../../scripts/cluster/index.js';
 import { slot } from '../../src/index.js';
@@ -44,7 +45,11 @@ async function expectNoWaits(client, proxy, server, kinds) {
   proxy.refuse();
 }
 
-const MIXES = [[['one', 'two']], [['small', 'plain']], [['multi', 'plain']], [['small', 'multi']]];
+/** A program that drops a server's scripts, to be run between two calls of one turn. */
+const flush = ({ host, port }) =>
+  `const socket = net.connect(${port}, '${host}').on('data', () => socket.end()); socket.write('SCRIPT FLUSH\\r\\n')`;
+
+const MIXES = [[['one', 'two']], [['small', 'plain']], [['one', 'plain']], [['multi', 'plain']], [['small', 'multi']]];
 
 describe('on a standalone server', () => {
   const context = useServer();
@@ -52,6 +57,18 @@ describe('on a standalone server', () => {
   it.each(MIXES)('calls of %j on one key do not wait for each other', async (kinds) => {
     const { client, proxy } = await redisBehindProxy(context.server, patient());
     await expectNoWaits(withScripts(client), proxy, context.server, kinds);
+  });
+
+  it.each([
+    ['a small script that travels as source', ['one', 'small'], (client) => client.small(1, 'other', 0)],
+    ['a transaction', ['one', 'one'], (client) => client.multi().one(1, 'other', 0).exec()],
+  ])('keeps order after a flush, although %s loads one again', async (_what, kinds, reload) => {
+    const client = withScripts((await redisBehindProxy(context.server)).client);
+    for (const first of [0, 4]) await callInTurn(client, 'k', kinds, 4, first);
+    await callInTurn(client, 'k', kinds, 4, 8);
+    execFileSync(process.execPath, ['-e', flush(context.server)]);
+    await Promise.all([KINDS[kinds[0]](client, 'k', 12), reload(client), KINDS[kinds[1]](client, 'k', 13)]);
+    expect(await context.server.call('LRANGE', 'klog', 0, -1)).toEqual(numbers(14));
   });
 
   it('keeps order when another client has loaded only one of two scripts again', async () => {

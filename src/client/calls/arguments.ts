@@ -1,5 +1,6 @@
 import { type Bytes, isAscii, toBytes } from '../../commands/bytes.js';
 import { isLong, setLongArgument } from '../../commands/long-arguments.js';
+import { flatten } from '../../commands/reply.js';
 import type { Request } from '../../commands/request.js';
 import { slotOf } from '../../commands/slot.js';
 import { type CommandSpec, keysIn, prefixedIndexes } from '../../commands/table.js';
@@ -33,7 +34,7 @@ export function toArguments(spec: CommandSpec, given: unknown[], prefix: Bytes):
   let args = given;
   for (let index = 0; index < given.length; index++) {
     if (typeof given[index] !== 'object' || !Array.isArray(given[index])) continue;
-    args = given.flat();
+    args = flatten(given);
     break;
   }
   const bytes = encodeArguments(transformArguments(spec.label, args));

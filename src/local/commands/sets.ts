@@ -16,6 +16,7 @@ import {
 import {
   changingMembers,
   EVERY_ARGUMENT,
+  holdsExactly,
   itemsOf,
   learnAbsent,
   learnWhole,
@@ -129,10 +130,7 @@ export const setCommands: Definitions = {
       const members = itemsOf(reply);
       if (members.length === 0) return learnAbsent(entry, sentAt);
       const held = entry.value;
-      const unchanged =
-        held instanceof SetValue &&
-        held.count === members.length &&
-        members.every((member) => held.items.has(String(member)));
+      const unchanged = held instanceof SetValue && holdsExactly(held, members);
       if (unchanged && held.whole) return learnWhole(entry, held, entry.deadline, sentAt);
       const set = new SetValue(true);
       putMembers(set, members.map(String), 0);

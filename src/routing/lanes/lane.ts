@@ -1,4 +1,5 @@
 import type { Request } from '../../commands/request.js';
+import type { LinkScripts } from '../../connection/link-scripts.js';
 import { Queue } from '../../queue.js';
 import { clearTimeout } from '../../time/timers.js';
 import { ScriptCalls } from './script-calls.js';
@@ -8,7 +9,7 @@ const MAX_LEADERS = 256;
 
 /** What a lane needs to know of a link. */
 export interface LinkFacts {
-  readonly loadedScripts: ReadonlySet<string>;
+  readonly scripts: LinkScripts;
   readonly takesProbes: boolean;
 }
 
@@ -93,10 +94,8 @@ export class Lane {
    * it travels. `link` is the one that it would take, if that is open.
    */
   admit(request: Request, link: LinkFacts | undefined): boolean {
-    const { script } = request;
-    if (script) this.scripts ??= new ScriptCalls();
-    const loaded = script !== undefined && link?.loadedScripts.has(script.sha) === true;
-    if (this.scripts?.admit(request, loaded) === false) return false;
+    if (request.script) this.scripts ??= new ScriptCalls();
+    if (this.scripts?.admit(request, link?.scripts) === false) return false;
     request.withProbe = this.#wouldOvertake(request);
     return !request.withProbe || (link?.takesProbes === true && this.#mayProbe(request));
   }

@@ -1,15 +1,23 @@
 import type { Bytes } from '../../commands/bytes.js';
 import type { Request } from '../../commands/request.js';
 import type { Script } from '../../commands/script.js';
+import type { LinkScripts } from '../../connection/link-scripts.js';
 import { now } from '../../time/clock.js';
 
 /** A script up to this size costs less as source than a round trip does. */
 const SMALL_SCRIPT = 4096;
 /** For so many ms after a script has run by hash, Redis is taken to hold it. */
 const PROOF_LIFE = 1000;
+/** A larger one travels as source only for so many ms after a plain call has waited for it. */
+const SOURCE_SPELL = 1000;
 
-/** Small scripts that a call has had to wait for. From then on they travel as source, which cannot bounce. */
-const awaited = new WeakSet<Script>();
+/** Scripts that a call has had to wait for, and until when they travel as source, which cannot bounce. */
+const awaited = new WeakMap<Script, number>();
+
+function goesAsSource(script: Script): boolean {
+  const until = awaited.get(script);
+  return until !== undefined && (until === Number.POSITIVE_INFINITY || until > now());
+}
 
 interface Calls {
   /** Undefined if they are of several scripts. */
@@ -32,8 +40,8 @@ export class ScriptCalls {
     return this.#byKey.size > 0;
   }
 
-  /** Whether the request may leave now. If so, chooses how its script travels. `loaded` says that its link has run it. */
-  admit(request: Request, loaded: boolean): boolean {
+  /** Whether the request may leave now. If so, chooses how its script travels. */
+  admit(request: Request, link: LinkScripts | undefined): boolean {
     const { body, script } = request;
     let follows = false;
     let passed: Script | undefined = script;
@@ -41,19 +49,22 @@ export class ScriptCalls {
       const calls = this.#byKey.get(key);
       if (calls === undefined) continue;
       if (follows && calls.script === passed) continue;
-      if (!this.#mayFollow(calls.script, script, loaded)) return false;
+      if (!this.#mayFollow(calls.script, script, script !== undefined && link?.wouldBounce(script) === true))
+        return false;
       follows = true;
       passed = calls.script;
     }
-    if (body?.kind === 'script') body.byHash = loaded && (follows || !awaited.has(body.script));
+    if (body?.kind === 'script')
+      body.byHash = follows || (link?.isLoaded(body.script) === true && !goesAsSource(body.script));
     return true;
   }
 
-  #mayFollow(leader: Script | undefined, script: Script | undefined, loaded: boolean): boolean {
-    if (script && script.sha === leader?.sha) return loaded;
+  #mayFollow(leader: Script | undefined, script: Script | undefined, wouldBounce: boolean): boolean {
+    if (script && script.sha === leader?.sha) return wouldBounce;
     this.mixed ||= script !== undefined;
-    if (script && loaded && this.#isProven(script) && (!leader || this.#isProven(leader))) return true;
-    if (leader && leader.source.length <= SMALL_SCRIPT) awaited.add(leader);
+    if (script && wouldBounce && this.#isProven(script) && (!leader || this.#isProven(leader))) return true;
+    if (leader && leader.source.length <= SMALL_SCRIPT) awaited.set(leader, Number.POSITIVE_INFINITY);
+    else if (leader && !script) awaited.set(leader, now() + SOURCE_SPELL);
     return false;
   }
 

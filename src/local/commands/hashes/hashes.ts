@@ -19,6 +19,7 @@ import {
   type Canonical,
   changingMembers,
   EVERY_ARGUMENT,
+  holdsExactly,
   itemsOf,
   learnAbsent,
   learnIncrement,
@@ -121,20 +122,6 @@ const learnHexists: Learn = (entry, args, reply, sentAt, wallOffset) => {
   else verifyHexists(entry, args, reply, sentAt, wallOffset);
 };
 
-function holdsExactly(hash: HashValue, pairs: Reply[]): boolean {
-  if (hash.count * 2 !== pairs.length) return false;
-  let index = 0;
-  // Redis mostly gives the fields in the order in which they were learned, and then none need be looked up.
-  for (const [field, value] of hash.items) {
-    if (field !== pairs[index] || value !== pairs[index + 1]) break;
-    index += 2;
-  }
-  for (; index < pairs.length; index += 2) {
-    if (hash.items.get(String(pairs[index])) !== pairs[index + 1]) return false;
-  }
-  return true;
-}
-
 export const hashCommands: Definitions = {
   hset: setting('hset', (added) => added),
   hmset: setting('hmset', () => 'OK'),
@@ -210,7 +197,7 @@ export const hashCommands: Definitions = {
       const pairs = itemsOf(reply);
       if (pairs.length === 0) return learnAbsent(entry, sentAt);
       const held = entry.value;
-      const unchanged = held instanceof HashValue && holdsExactly(held, pairs);
+      const unchanged = held instanceof HashValue && holdsExactly(held, pairs, (value) => value as Bytes);
       if (unchanged && held.whole) return learnWhole(entry, held, entry.deadline, sentAt);
       const hash = new HashValue(true);
       putFields(hash, pairs.map(String), 0);

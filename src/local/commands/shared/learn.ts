@@ -1,9 +1,8 @@
 // How Redis's replies update an entry while its slot is healthy. Each command's `learn` is built from these.
 // By the time they run, the entry holds no estimate and no value whose deadline has passed.
-import { isDeepStrictEqual } from 'node:util';
 import { type Bytes, detach } from '../../../commands/bytes.js';
 import { rawArgument } from '../../../commands/long-arguments.js';
-import type { Reply } from '../../../commands/reply.js';
+import { flatten, type Reply } from '../../../commands/reply.js';
 import type { Collection, Entry } from '../../entry.js';
 import type { Members } from '../../values/members.js';
 import { PACKED_BYTES } from '../../values/packed.js';
@@ -19,7 +18,29 @@ const unchanged: Canonical = (reply) => reply;
 /** The items of an array reply. RESP3 nests pairs that RESP2 lists one after the other. */
 export function itemsOf(reply: Reply): Reply[] {
   if (!Array.isArray(reply)) return [];
-  return Array.isArray(reply[0]) ? reply.flat() : reply;
+  return Array.isArray(reply[0]) ? flatten<Reply>(reply) : reply;
+}
+
+function isSame(one: Reply, other: Reply): boolean {
+  if (!Array.isArray(one) || !Array.isArray(other)) return one === other;
+  return one.length === other.length && one.every((item, index) => isSame(item, other[index] as Reply));
+}
+
+/** Whether a reply lists just these members. With `decode`, each is followed by its value. */
+export function holdsExactly<Item>(held: Members<Item>, items: Reply[], decode?: (reply: Reply) => Item): boolean {
+  const stride = decode ? 2 : 1;
+  if (held.count * stride !== items.length) return false;
+  let index = 0;
+  // Redis mostly gives the members in the order in which they were learned, and then none need be looked up.
+  for (const [name, item] of held.items) {
+    if (name !== items[index] || (decode && item !== decode(items[index + 1] as Reply))) break;
+    index += stride;
+  }
+  for (; index < items.length; index += stride) {
+    const item = held.items.get(String(items[index]));
+    if (item === undefined || (decode && item !== decode(items[index + 1] as Reply))) return false;
+  }
+  return true;
 }
 
 export function learnAbsent(entry: Entry, sentAt: number): void {
@@ -67,7 +88,7 @@ export function verifying(run: Run, canonical = unchanged): Learn {
     const expected = canonical(run(args, contextOf(entry, sentAt, wallOffset, false)), args);
     const actual = canonical(reply, args);
     // Of a part, all that can be said is that Redis has at least as much.
-    if (entry.whole ? !isDeepStrictEqual(expected, actual) : magnitude(actual) < magnitude(expected)) entry.reset();
+    if (entry.whole ? !isSame(expected, actual) : magnitude(actual) < magnitude(expected)) entry.reset();
   };
 }
 
@@ -89,7 +110,7 @@ export function repeating(run: Run, canonical = unchanged): Learn {
     }
     const existed = entry.visible;
     const expected = canonical(run(args, contextOf(entry, sentAt, wallOffset, true)), args);
-    if (entry.hasEstimates || !isDeepStrictEqual(expected, canonical(reply, args))) entry.reset();
+    if (entry.hasEstimates || !isSame(expected, canonical(reply, args))) entry.reset();
     else if (!existed && entry.visible) entry.deadline = Number.NaN;
   };
 }

@@ -13,6 +13,7 @@ import {
   type Canonical,
   changingMembers,
   EVERY_ARGUMENT,
+  holdsExactly,
   itemsOf,
   learnAbsent,
   learnIncrement,
@@ -41,9 +42,9 @@ const canonicalPairs: Canonical = (reply) =>
 
 const canonicalPairsOrRank: Canonical = (reply, args) => (Array.isArray(reply) ? canonicalPairs(reply, args) : reply);
 
-function withScores(items: Scored[], { server }: Context): Bytes[] {
-  const pairs: Bytes[] = [];
-  for (const { member, score } of items) pairs.push(member, formatScore(score, server));
+function withScores(items: Scored[], print: (score: number) => Reply): Reply[] {
+  const pairs: Reply[] = [];
+  for (const { member, score } of items) pairs.push(member, print(score));
   return pairs;
 }
 
@@ -80,7 +81,7 @@ function pop(highest: boolean): Definition {
       : set.slice({ start: 0, end: count });
     const members = items.map((item) => item.member);
     performInChunks(context, entry, 'zrem', members, remove);
-    return withScores(items, context);
+    return withScores(items, (score) => formatScore(score, context.server));
   };
   const repeat = repeating(run, canonicalPairs);
   return {
@@ -123,10 +124,7 @@ function rank(name: string, reverse: boolean): Definition {
 
 function learnAllScores(entry: Entry, pairs: Reply[], sentAt: number): void {
   const held = entry.value instanceof SortedSetValue ? entry.value : undefined;
-  let unchanged = held !== undefined && held.count * 2 === pairs.length;
-  for (let index = 0; unchanged && index < pairs.length; index += 2) {
-    unchanged = held?.items.get(String(pairs[index])) === scoreOf(pairs[index + 1]);
-  }
+  const unchanged = held !== undefined && holdsExactly(held, pairs, scoreOf);
   let set = held;
   if (!unchanged || !set?.whole) {
     set = new SortedSetValue(true);
@@ -136,15 +134,16 @@ function learnAllScores(entry: Entry, pairs: Reply[], sentAt: number): void {
 }
 
 function range(form: RangeForm): Definition {
-  const run: Run = (args, context) => {
+  const select = (args: Bytes[], context: Context, print: (score: number) => Reply): Reply[] => {
     const query = parseRangeQuery(args, form);
     const set = readWhole(context, find(context, args), SortedSetValue);
     const items = set?.slice(query.select(set)) ?? [];
     if (query.reverse) items.reverse();
-    return query.withScores ? withScores(items, context) : items.map((item) => item.member);
+    return query.withScores ? withScores(items, print) : items.map((item) => item.member);
   };
+  const run: Run = (args, context) => select(args, context, (score) => formatScore(score, context.server));
   const verifyMembers = verifying(run);
-  const verifyPairs = verifying(run, canonicalPairs);
+  const verifyPairs = verifying((args, context) => select(args, context, Number), canonicalPairs);
   return {
     arity: -4,
     behaviour: WHOLE,
