@@ -14,9 +14,6 @@ const ENTRY_OVERHEAD = 160 + 32 + STRING_OVERHEAD + SLOT_OVERHEAD;
 export class Entry {
   // Every healthy command touches the fields down to `ifEvicted`, so they stand together.
   readonly key: Bytes;
-  // Its place in an `EntryTable`.
-  hash = 0;
-  chained: Entry | undefined = undefined;
   #value: Bytes | Collection | null | undefined = undefined;
   /** A long string that nothing has read since it was learned. `#value` is then empty. */
   #packed: Packed | undefined = undefined;

@@ -1,6 +1,5 @@
 import type { Bytes } from '../commands/bytes.js';
 import { Entry } from './entry.js';
-import { EntryTable } from './entry-table.js';
 import type { MemoryPool, Pooled } from './memory-pool.js';
 
 /** What the memory tier's owner knows about entries that have to leave. */
@@ -21,6 +20,7 @@ const LARGE_BYTES = 128 * 1024;
 /** A large entry that was learned less than so many ms ago does not leave for one that was only read. */
 const LARGE_STAY = 1000;
 const MANY_ENTRIES = 4096;
+const MAX_FORGOTTEN = 1024;
 
 /**
  * Entries within a limit in bytes; the least recently used leave first. An entry belongs to one Memory at most.
@@ -30,7 +30,13 @@ const MANY_ENTRIES = 4096;
 export class Memory implements Pooled {
   readonly maxBytes: number;
   policy: EvictionPolicy | undefined;
-  #entries = new EntryTable();
+  readonly #entries = new Map<Bytes, Entry | undefined>();
+  /**
+   * Keys that stay in the Map for a while without an entry. V8 leaves each deleted key in its bucket until the table
+   * is rebuilt, so a lock or a limiter that was deleted and learned on every call would get slower with each.
+   */
+  readonly #forgotten: Bytes[] = [];
+  #count = 0;
   readonly #pool: MemoryPool | undefined;
   #oldest: Entry | undefined;
   #newest: Entry | undefined;
@@ -53,7 +59,7 @@ export class Memory implements Pooled {
   }
 
   get count(): number {
-    return this.#entries.size;
+    return this.#count;
   }
 
   /** Finds an entry and marks it as used. */
@@ -74,8 +80,7 @@ export class Memory implements Pooled {
   /** Adds an entry that knows nothing, for a key that has none. */
   create(key: Bytes): Entry {
     const entry = new Entry(key);
-    this.#entries.add(entry);
-    this.#append(entry);
+    this.#add(entry);
     this.#charge(entry, entry.size);
     this.#evict();
     return entry;
@@ -112,7 +117,7 @@ export class Memory implements Pooled {
    * place: moving it would touch two more entries that are in no cache, and change its age by that moment only.
    */
   putAgain(entry: Entry): void {
-    const roomy = this.#entries.size > MANY_ENTRIES && this.#bytes < this.maxBytes / 2;
+    const roomy = this.#count > MANY_ENTRIES && this.#bytes < this.maxBytes / 2;
     if (!roomy || entry.size !== entry.charged) this.put(entry);
   }
 
@@ -121,39 +126,44 @@ export class Memory implements Pooled {
       this.#markUsed(entry);
     } else {
       this.forget(entry.key);
-      this.#entries.add(entry);
-      this.#append(entry);
+      this.#add(entry);
     }
     this.#charge(entry, size);
   }
 
   forget(key: Bytes): void {
     const entry = this.#entries.get(key);
-    if (entry !== undefined) this.#release(entry);
+    if (entry === undefined) return;
+    this.#entries.set(key, undefined);
+    this.#detach(entry);
+    if (this.#forgotten.push(entry.key) >= MAX_FORGOTTEN) this.#deleteForgotten();
+  }
+
+  #deleteForgotten(): void {
+    for (const key of this.#forgotten.splice(0)) if (this.peek(key) === undefined) this.#entries.delete(key);
   }
 
   clear(): void {
     for (const entry of this.entries()) {
-      entry.older = entry.newer = entry.chained = undefined;
+      entry.older = entry.newer = undefined;
       entry.charged = 0;
     }
-    this.#entries = new EntryTable();
+    this.#entries.clear();
+    this.#forgotten.length = this.#count = 0;
     this.#shrunk.clear();
     this.#large.clear();
     this.#oldest = this.#newest = this.#nextToSweep = this.#lastSpared = undefined;
     this.#largeBytes = 0;
-    this.#count(-this.#bytes);
+    this.#addBytes(-this.#bytes);
   }
 
-  /** As they are now, least recently used first. */
-  entries(): Entry[] {
-    const entries: Entry[] = [];
-    for (let entry = this.#oldest; entry !== undefined; entry = entry.newer) entries.push(entry);
-    return entries;
+  *entries(): Generator<Entry> {
+    for (const entry of this.#entries.values()) if (entry !== undefined) yield entry;
   }
 
   /** Looks at up to `limit` entries, going on from the last call, and frees the values that have expired. */
   sweep(now: number, limit: number): void {
+    this.#deleteForgotten();
     for (let left = Math.min(limit, this.count); left > 0; left--) {
       const entry = this.#nextToSweep ?? this.#oldest;
       if (entry === undefined) return;
@@ -165,7 +175,7 @@ export class Memory implements Pooled {
   }
 
   #charge(entry: Entry, size: number): void {
-    if (size !== entry.charged) this.#count(size - entry.charged);
+    if (size !== entry.charged) this.#addBytes(size - entry.charged);
     if (entry.charged >= LARGE_BYTES && this.#large.delete(entry)) this.#largeBytes -= entry.charged;
     // One with pending writes is not among them, as it is costly to rebuild.
     if (size >= LARGE_BYTES && entry.generation === 0) {
@@ -175,7 +185,7 @@ export class Memory implements Pooled {
     entry.charged = size;
   }
 
-  #count(change: number): void {
+  #addBytes(change: number): void {
     const pool = this.#pool;
     if (this.#bytes === 0) pool?.members.add(this);
     this.#bytes += change;
@@ -227,12 +237,23 @@ export class Memory implements Pooled {
     return entry;
   }
 
+  #add(entry: Entry): void {
+    this.#entries.set(entry.key, entry);
+    this.#count++;
+    this.#append(entry);
+  }
+
   #release(entry: Entry): Entry {
-    this.#entries.delete(entry);
+    this.#entries.delete(entry.key);
+    this.#detach(entry);
+    return entry;
+  }
+
+  #detach(entry: Entry): void {
+    this.#count--;
     if (this.#shrunk.size > 0) this.#shrunk.delete(entry);
     this.#unlink(entry);
     this.#charge(entry, 0);
-    return entry;
   }
 
   #markUsed(entry: Entry): void {

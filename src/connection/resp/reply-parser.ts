@@ -3,7 +3,7 @@ import { isAscii as isAsciiText, type RawBuffer, toText } from '../../commands/b
 import { MAX_LENT_BYTES, type Reply, replyError } from '../../commands/reply.js';
 import { giveBack, takeBuffer } from '../../commands/spare-buffers.js';
 import { FallbackError } from '../../errors.js';
-import { readShortString, SHORT_STRING } from './short-strings.js';
+import { readAfresh, readShortString, SHORT_STRING } from './short-strings.js';
 
 /** A RESP3 map as alternating keys and values. Only produced when the caller asked for RESP3's own shapes. */
 export class MapReply extends Array<Reply> {}
@@ -134,7 +134,7 @@ export class ReplyParser {
   #readBytes(chunk: RawBuffer, start: number, end: number): string {
     const length = end - start;
     const bytes =
-      length > 1 && length <= SHORT_STRING ? readShortString(chunk, start, end) : chunk.latin1Slice(start, end);
+      length > 1 && length <= SHORT_STRING ? readShortString(chunk, start, end) : readAfresh(chunk, start, end);
     if (!this.#chunkIsAscii && this.#ascii) this.#ascii = isAsciiText(bytes);
     return bytes;
   }
@@ -183,7 +183,7 @@ export class ReplyParser {
         return replyError(chunk.toString('utf8', start, end));
       case 44 /* , */:
         {
-          const text = chunk.latin1Slice(start, end);
+          const text = readAfresh(chunk, start, end);
           return this.#format.resp3 && !this.#format.stringNumbers ? toDouble(text) : text;
         }
       case 35 /* # */:

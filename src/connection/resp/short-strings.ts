@@ -3,6 +3,16 @@ import type { Bytes, RawBuffer } from '../../commands/bytes.js';
 export const SHORT_STRING = 16;
 const recent = new Array<Bytes>(1024).fill('');
 
+/** By length. Up to the last, making a string of codes costs less than a native call. */
+const codes = Array.from({ length: 13 }, (_, length) => new Array<number>(length).fill(0));
+
+export function readAfresh(chunk: RawBuffer, start: number, end: number): Bytes {
+  if (end - start >= codes.length) return chunk.latin1Slice(start, end);
+  const each = codes[end - start] as number[];
+  for (let index = 0; index < each.length; index++) each[index] = chunk[start + index] as number;
+  return String.fromCharCode.apply(null, each);
+}
+
 /**
  * Reads a string of 2 to `SHORT_STRING` bytes. Those that recur, such as the names of fields, come as the same
  * object each time: that spares a native call, and V8 has already hashed it.
@@ -17,7 +27,7 @@ export function readShortString(chunk: RawBuffer, start: number, end: number): B
     while (index < length && known.charCodeAt(index) === chunk[start + index]) index++;
     if (index === length) return known;
   }
-  const text = chunk.latin1Slice(start, end);
+  const text = readAfresh(chunk, start, end);
   recent[place] = text;
   return text;
 }

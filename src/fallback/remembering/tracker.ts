@@ -278,7 +278,7 @@ export class Tracker {
       const strings: Bytes[] = [];
       const moved = this.#moved;
       this.#moved = new Set();
-      await forEachSliced(memory.entries(), (entry) => {
+      await forEachSliced([...memory.entries()], (entry) => {
         // A key that migrates is reported, but one that is absent has nothing to migrate.
         if (moved.size > 0 && !entry.visible && moved.has(topology.slotOf(entry.key))) entry.reportedOn = 0;
         const overdue = memory.holds(entry) && entry.known && this.#covers(entry.key) && this.#isOverdue(entry);

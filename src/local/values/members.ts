@@ -59,7 +59,8 @@ export abstract class Members<Value> {
   /** Returns true when the member was not an item before. */
   put(member: Bytes, value: Value, estimated = false): boolean {
     const old = this.items.get(member);
-    this.items.set(member, value);
+    // An equal string that took the old one's place would be more for the collector to copy.
+    if (old !== value) this.items.set(member, value);
     this.#size += this.sizeOf(value) - (old === undefined ? 0 : this.sizeOf(old));
     if (old === undefined && !this.absent?.delete(member)) this.#size += sizeOfName(member);
     if (estimated !== this.#doubted) {
