@@ -1,7 +1,16 @@
+import type { Bytes } from '../commands/bytes.js';
 import type { Reply } from '../commands/reply.js';
 import type { Request } from '../commands/request.js';
 import type { Script } from '../commands/script.js';
 import { isError } from '../errors.js';
+
+/** After so many calls with its source, one has surely loaded a script, or the others would be refused too. */
+const MAX_SOURCES = 8;
+
+/** A script that can say NOSCRIPT itself always travels as source, so that it is never mistaken for Redis. */
+function mayMislead(source: Bytes): boolean {
+  return source.includes('NOSCRIPT');
+}
 
 /** What one link knows of the scripts that its server holds. */
 export class LinkScripts {
@@ -9,8 +18,10 @@ export class LinkScripts {
   /** By hash: how many calls in flight carry the source. */
   readonly #sources = new Map<string, number>();
 
-  isLoaded({ sha }: Script): boolean {
-    return this.#loaded.has(sha);
+  /** Whether the request's script can go by hash. A burst must not carry the source thousands of times. */
+  isLoaded({ sha, source }: Script, { retries }: Request): boolean {
+    if (this.#loaded.has(sha)) return true;
+    return !retries?.attempts && (this.#sources.get(sha) ?? 0) >= MAX_SOURCES && !mayMislead(source);
   }
 
   /** Whether a call by hash would now be bounced if Redis had dropped its scripts: none in flight loads it again. */
@@ -28,8 +39,7 @@ export class LinkScripts {
     if (script === undefined) return;
     if (isError(reply)) {
       if (reply.message.startsWith('NOSCRIPT')) this.#loaded.clear();
-    } else if (!this.#loaded.has(script.sha) && !script.source.includes('NOSCRIPT')) {
-      // A script that can say NOSCRIPT itself always travels as source, so that it is never mistaken for Redis.
+    } else if (!this.#loaded.has(script.sha) && !mayMislead(script.source)) {
       this.#loaded.add(script.sha);
     }
   }

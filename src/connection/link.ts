@@ -149,7 +149,7 @@ export class Link implements ReplySink, Source {
       return;
     }
     const { body } = request;
-    if (body?.kind === 'script') body.byHash ??= this.scripts.isLoaded(body.script);
+    if (body?.kind === 'script') body.byHash ??= this.scripts.isLoaded(body.script, request);
     const size = sizeOf(request);
     if (size > constants.MAX_STRING_LENGTH) {
       lose(request, new FallbackError('INVALID_VALUE', `${request.title} is too large to send at once.`));

@@ -16,10 +16,18 @@ async function run(scenario, nodes) {
   return JSON.parse((await promisify(execFile)(process.execPath, args)).stdout);
 }
 
-it('refuses a flood of writes that nobody awaits before the heap runs out, and keeps those that it took', async () => {
+async function unreachable() {
   const proxy = await newProxy(context.cluster.nodes[0]);
   proxy.refuse();
-  const { outcomes, pending } = await run('flood', [{ host: proxy.host, port: proxy.port }]);
+  return [{ host: proxy.host, port: proxy.port }];
+}
+
+it('refuses calls that wait for Redis before they fill the heap', async () => {
+  expect((await run('locks', await unreachable())).codes).toContain('JOURNAL_FULL');
+});
+
+it('refuses a flood of writes that nobody awaits before the heap runs out, and keeps those that it took', async () => {
+  const { outcomes, pending } = await run('flood', await unreachable());
   expect(outcomes).toEqual({ OK: pending - 2, JOURNAL_FULL: 80_000 - (pending - 2) });
   expect(outcomes.OK).toBeGreaterThan(5000);
 });

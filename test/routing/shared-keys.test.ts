@@ -71,6 +71,16 @@ describe('on a standalone server', () => {
     expect(await context.server.call('LRANGE', 'klog', 0, -1)).toEqual(numbers(14));
   });
 
+  it('sends the source only a few times in a burst of first calls, and still tells each of a broken script', async () => {
+    const client = withScripts((await redisBehindProxy(context.server)).client);
+    const sources = await callsOf(context.server, 'eval');
+    await Promise.all(numbers(500).map((number) => client.one(1, `k${number}`, number)));
+    expect((await callsOf(context.server, 'eval')) - sources).toBeLessThan(16);
+    client.defineCommand('broken', { lua: 'not lua' });
+    const errors = await Promise.all(numbers(500).map((number) => client.broken(1, `k${number}`).catch(String)));
+    expect(errors.filter((error) => !error.includes('compiling'))).toEqual([]);
+  });
+
   it('keeps order when another client has loaded only one of two scripts again', async () => {
     const { client } = await redisBehindProxy(context.server);
     await callInTurn(withScripts(client), 'k', ['one', 'two'], 8);

@@ -29,6 +29,25 @@ const scenarios = {
     return { outcomes, pending };
   },
 
+  /** Locks need Redis, so early in an outage they wait for it. */
+  async locks() {
+    const client = open();
+    await client.set('first', 'write');
+    const codes = new Set();
+    let unsettled = 0;
+    for (let index = 0; index < 12_000; index++) {
+      unsettled++;
+      client.set(`lock:${index}`, textOf(index).repeat(8), 'NX').catch(({ code }) => {
+        codes.add(code);
+        unsettled--;
+      });
+      if (index % 100 === 0) await nextTurn();
+    }
+    while (unsettled > 0) await nextTurn();
+    await client.close();
+    return { codes: [...codes].sort() };
+  },
+
   /** Each client writes more than its memory holds, and then falls idle. */
   async clients() {
     const clients = Array.from({ length: 6 }, open);

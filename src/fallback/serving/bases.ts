@@ -178,12 +178,12 @@ export class Bases {
     return backlog.hasKey(key) && entry?.generation === backlog.generation ? entry : undefined;
   }
 
-  /** No pending write has touched the members that an exact outline does not know, so they are as the source has them. */
+  /** Asks the source for the members that an outline lacks, if that is enough. */
   async #extend(outline: Outline, slot: number, need: Need): Promise<boolean> {
-    const { entry, rest, exact } = outline;
+    const { entry } = outline;
     const keyed = keyedOf(entry);
-    if (!keyed || rest !== 'source' || !exact || outline.needsAll(need)) return false;
-    const members = outline.unknownAmong(need.members);
+    const members = keyed && outline.toAsk(need);
+    if (!keyed || !members) return false;
     const base = await this.#ask({ key: entry.key, slot, marks: [], maxBytes: 0, members });
     const found = base && base.snapshot.type !== 'stream' && keyedOf(fromSnapshot(base.snapshot));
     if (!found || found.type !== keyed.type) return false;

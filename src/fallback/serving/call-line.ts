@@ -1,24 +1,24 @@
+import { rawArgument } from '../../commands/long-arguments.js';
 import type { Request } from '../../commands/request.js';
-import { sizeOf } from '../../connection/resp/frame.js';
+import { FallbackError } from '../../errors.js';
 import { heapLimit } from '../../heap.js';
 import { Queue } from '../../queue.js';
 
-/** A request, its arguments' headers, its promise and the caller's continuation. */
-const CALL_OVERHEAD = 600;
+/** A request, its promise and the caller's continuation. */
+const CALL_OVERHEAD = 520;
+/** A string's header and its place in the list of arguments, with room for what running the call makes of it. */
+const ARGUMENT_OVERHEAD = 56;
 const MAX_BYTES = heapLimit() / 4;
 
-/** Of all the lines in the process. */
+/** Of all the process's calls that wait for their turn, for Redis or for the disk. */
 let totalBytes = 0;
+/** By code. The calls of a flood share one, as an error each would take more heap than the calls did. */
+const refusals = new Map<string, FallbackError>();
 
 /** Requests that wait their turn, and the heap that they take. An app that awaits nothing can outrun the journal. */
 export class CallLine {
   readonly #requests = new Queue<Request>();
   readonly #weights = new Queue<number>();
-
-  /** The process's lines have taken a quarter of its heap. */
-  static get full(): boolean {
-    return totalBytes > MAX_BYTES;
-  }
 
   get length(): number {
     return this.#requests.length;
@@ -39,7 +39,7 @@ export class CallLine {
   }
 
   shift(): Request | undefined {
-    totalBytes -= this.#weights.shift() ?? 0;
+    unweigh(this.#weights.shift() ?? 0);
     return this.#requests.shift();
   }
 
@@ -48,9 +48,29 @@ export class CallLine {
   }
 }
 
-/** Counts the request in the total. */
-function weigh(request: Request): number {
-  const bytes = CALL_OVERHEAD * (request.parts?.length ?? 1) + sizeOf(request);
+/** Counts the request in the total, until `unweigh` gets the result. */
+export function weigh(request: Request): number {
+  let bytes = 0;
+  for (const { args } of request.commands) {
+    bytes += CALL_OVERHEAD;
+    for (let index = 0; index < args.length; index++) bytes += ARGUMENT_OVERHEAD + rawArgument(args, index).length;
+  }
   totalBytes += bytes;
   return bytes;
+}
+
+export function unweigh(bytes: number): void {
+  totalBytes -= bytes;
+  if (totalBytes === 0 && refusals.size > 0) refusals.clear();
+}
+
+/** The error for a new call, if those that wait have taken a quarter of the heap. */
+export function lackOfHeap({ write }: Request): FallbackError | undefined {
+  if (totalBytes <= MAX_BYTES) return undefined;
+  const code = write ? 'JOURNAL_FULL' : 'SLOT_UNAVAILABLE';
+  const message =
+    'Calls that wait on slots that are not healthy have taken a quarter of the heap, so this one is refused. ' +
+    'Await calls, or raise --max-old-space-size.';
+  if (!refusals.has(code)) refusals.set(code, new FallbackError(code, message));
+  return refusals.get(code);
 }

@@ -13,7 +13,7 @@ import { now } from '../../time/clock.js';
 import { Pacer } from '../../time/pacer.js';
 import { refusalOf } from '../local-support.js';
 import { RESYNCING, type SlotStates } from '../states/slot-states.js';
-import { CallLine } from './call-line.js';
+import { lackOfHeap, unweigh, weigh } from './call-line.js';
 import { isBlind, type RunParts, runLocally } from './local-run.js';
 import { SlotQueue } from './slot-queue.js';
 import { patienceOf } from './waiting-room.js';
@@ -87,16 +87,13 @@ export class LocalTier {
     this.pump(slot);
   }
 
-  #lackOfRoom({ slot, write, target }: Request, queue: SlotQueue): Error | undefined {
+  #lackOfRoom(request: Request, queue: SlotQueue): Error | undefined {
+    const { slot, target } = request;
     const { queuedCommands } = this.#parts.topology.settings;
     if (queue.requests.length + queue.waiting.size >= queuedCommands)
       return queueFullError(`slot ${slot}`, queuedCommands);
     // Redis may have run one that is stranded here, and only the journal can settle that.
-    if (!CallLine.full || target === 'local') return undefined;
-    const message =
-      `Calls that wait for the local tier have taken a quarter of the heap, so one to slot ${slot} is refused. ` +
-      'Await calls, or raise --max-old-space-size.';
-    return new FallbackError(write ? 'JOURNAL_FULL' : 'SLOT_UNAVAILABLE', message, { slot });
+    return target === 'local' ? undefined : lackOfHeap(request);
   }
 
   #queueOf(slot: number): SlotQueue {
@@ -319,7 +316,9 @@ export class LocalTier {
         queue.allowance--;
         queue.unacknowledged++;
         request.sent = true;
+        const weight = weigh(request);
         backlog.append(draft, (error) => {
+          unweigh(weight);
           queue.unacknowledged--;
           this.#freeIfSpent(slot, queue);
           request.sent = false;

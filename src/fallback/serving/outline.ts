@@ -83,7 +83,8 @@ export class Outline {
     const length = old?.length ?? (typeof value === 'string' ? value.length : value.count);
     const outline = new Outline(small, type, 'journal', length, steady && (old?.exact ?? entry.whole));
     if (keyed && steady) {
-      if (old) outline.#shed = old.#shed;
+      if (old?.rest === 'source' && old.exact && endBytes > 0) outline.#shed = new ShedMembers(false, true);
+      else if (old) outline.#shed = old.#shed;
       else if (endBytes > 0) outline.#shed = new ShedMembers(keyed.whole, entry.ifEvicted !== undefined);
       outline.#shed?.take(keyed);
     }
@@ -93,6 +94,19 @@ export class Outline {
   /** Whether `length` is what a count of the value would give. */
   get counts(): boolean {
     return this.exact || this.#shed?.mixed === false;
+  }
+
+  /** No pending write has touched a member that neither the entry nor the shed ones have, so the source can tell. */
+  get #overSource(): boolean {
+    return this.exact && (this.rest === 'source' || this.#shed?.whole === false);
+  }
+
+  /** The members to ask the source for, if that is all that the need takes. */
+  toAsk(need: Need): Bytes[] | undefined {
+    if (!this.#overSource || this.needsAll(need)) return undefined;
+    const inJournal = new Set(this.#shed && this.#restore(need.members));
+    if (need.readsMembers && inJournal.size > 0) return undefined;
+    return this.unknownAmong(need.members).filter((member) => !inJournal.has(member));
   }
 
   /** A change has been made that `follow` did not see. */
@@ -134,9 +148,9 @@ export class Outline {
     if (need.range && this.ends && hasSource && !this.exact && !entry.based) return false;
     if (need.existence !== 'no' && !entry.visible) return false;
     // A blind write is worth one small question to the source, but not a reading of the journal.
-    const asks = need.readsMembers || (rest === 'source' && this.exact);
+    if (hasSource && this.toAsk(need)?.length) return false;
     const mixes = this.#shed?.mixed && need.members.length > 1;
-    return !asks || (mixes ? this.unknownAmong(need.members) : missing).length === 0;
+    return !need.readsMembers || (mixes ? this.unknownAmong(need.members) : missing).length === 0;
   }
 
   needsAll({ all, count, existence, range }: Need): boolean {
@@ -151,11 +165,14 @@ export class Outline {
     const keyed = keyedOf(this.entry);
     const { deadline, deadlineEstimated, deadlinePending } = this.entry;
     const missing = new Set(members && this.#restore(members));
+    const unasked =
+      this.#shed && this.#overSource && this.unknownAmong(members ?? []).some((each) => !missing.has(each));
     const before = keyed?.count ?? 0;
     const operations = change().filter(({ name }) => !KEEPS_VALUE.has(name));
     if (this.entry.whole || operations.length === 0) return;
     if (keyed) {
       this.length += keyed.count - before;
+      if (unasked) this.exact = this.entry.based = false;
       // The journal has the text of these fields, so they were there.
       const overwritten = this.#shed !== undefined && OVERWRITES.has(name);
       if (overwritten) this.length -= missing.size;

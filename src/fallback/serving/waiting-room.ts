@@ -13,6 +13,8 @@ function timeoutOf({ spec: { name }, args }: Request): { index: number; unit: nu
   return { index: args.findIndex((arg, index) => index >= first && arg.toLowerCase() === 'block') + 1, unit: 1 };
 }
 
+import { CallLine } from './call-line.js';
+
 /** How long a request may block, in ms, or `undefined` if it does not. */
 export function patienceOf(request: Request): number | undefined {
   if (request.lease?.use !== 'blocking' || !request.spec.mayBlock) return undefined;
@@ -23,7 +25,7 @@ export function patienceOf(request: Request): number | undefined {
 
 /** The requests of one slot that wait for Redis, and those that must not overtake them. */
 export class WaitingRoom {
-  #held: Request[] = [];
+  readonly #held = new CallLine();
   /** By key, in call order. */
   readonly #writers = new Map<Bytes, Request[]>();
   readonly #readers = new Map<Bytes, Request[]>();
@@ -59,10 +61,9 @@ export class WaitingRoom {
 
   /** Gives up what is held, in call order. */
   takeHeld(): Request[] {
-    const held = this.#held;
+    const held = this.#held.drain();
     clearTimeout(this.#timer);
     this.#timer = undefined;
-    this.#held = [];
     this.#writers.clear();
     this.#readers.clear();
     return held;

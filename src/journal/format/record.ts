@@ -50,6 +50,8 @@ function encodeText(text: string): string {
 
 function encodeList<Item>(items: Item[], encode: (item: Item) => string): string {
   if (items.length === 1) return `[${encode(items[0] as Item)}]`;
+  // Until it is written, a long chain of joined strings would take ten times the heap that its text does.
+  if (items.length > 8) return `[${items.map(encode).join(',')}]`;
   let list = '';
   for (const item of items) list = list === '' ? encode(item) : `${list},${encode(item)}`;
   return `[${list}]`;

@@ -55,7 +55,7 @@ export class ScriptCalls {
       passed = calls.script;
     }
     if (body?.kind === 'script')
-      body.byHash = follows || (link?.isLoaded(body.script) === true && !goesAsSource(body.script));
+      body.byHash = follows || (link?.isLoaded(body.script, request) === true && !goesAsSource(body.script));
     return true;
   }
 

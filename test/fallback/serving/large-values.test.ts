@@ -153,6 +153,37 @@ describe('with a live replica', () => {
     expect([await client.sismember(set, 'm11'), await client.scard(set)]).toEqual([1, 30_001]);
   });
 
+  it('counts on in a large base once the members in use have outgrown memory too, with no reading', async () => {
+    const options = { ...strict, limits: { baseValueBytes: 100 }, memory: { maxBytes: 30_000 } };
+    const [hash, real] = [`${A}hash`, context.cluster.connect()];
+    const fields = numbered(1500, (index) => [`m${index}`, index % 10 === 0 ? 'text' : index]);
+    const { client, replica, network } = await cutOffMaster(options, (master) =>
+      Promise.all([hash, `${A}real`].map((key) => master.call('HSET', key, ...fields))),
+    );
+    const both = async ([name, ...args]) => {
+      const [ours, theirs] = await Promise.all([client[name](hash, ...args), real[name](`${A}real`, ...args)]);
+      if (!/^h(set|del)$/.test(name)) expect(ours, `${name} ${args}`).toEqual(theirs);
+    };
+    await both(['hincrby', 'm1', 1]);
+    const readings = countReadings();
+    const any = fc.nat(2000).map((index) => `m${index}`);
+    const counter = any.filter((field) => !field.endsWith('0'));
+    const calls = fc.oneof(
+      ...[call('hincrby', counter, small), call('hmget', counter, counter), call('hlen')],
+      ...[call('hset', any, small), call('hdel', any)],
+    );
+    for (const words of fc.sample(calls, { seed: SEED, numRuns: 1500 })) await both(words);
+    expect(readings).not.toHaveBeenCalled();
+
+    // A write that the replica could not be asked about makes the count unknown, until it can be asked again.
+    network.proxyOf(replica).refuse();
+    await both(['hset', 'unasked', 1]);
+    await expect(client.hlen(hash)).rejects.toMatchObject(UNKNOWN);
+    await network.proxyOf(replica).restore();
+    await waitFor(() => client.hlen(hash).catch(() => false));
+    for (const words of [['hlen'], ['hget', 'unasked'], ['hmget', ...numbered(2000)]]) await both(words);
+  });
+
   it('random calls on large bases give what Redis gives', async () => {
     const options = { ...strict, limits: { baseValueBytes: 100 } };
     const { client } = await cutOffMaster(options, (master) =>
