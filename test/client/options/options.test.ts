@@ -97,6 +97,7 @@ it('has the documented defaults', () => {
   expect(dispatcher.memory).toEqual({
     remember: true,
     maxBytes: 64 * MIB,
+    pooled: true,
     maxAge: 300_000,
     serveReads: false,
     track: false,
