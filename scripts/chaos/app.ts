@@ -145,8 +145,12 @@ async function run(settings: AppSettings): Promise<void> {
     const plan = planOf(settings.app, index, time);
     inFlight.set(index, performance.now());
     try {
-      await perform(plan.twin ? twin : client, plan);
-      history.acknowledge(index, wasJournaled(plan) ? 'journal' : 'redis');
+      const caller = plan.twin ? twin : client;
+      const direct = settings.dedupe && plan.kind === 'contested' && caller.slotState(plan.slot) === 'healthy';
+      await perform(caller, plan);
+      const journaled = wasJournaled(plan);
+      if (direct && journaled) history.write('taken over', index);
+      history.acknowledge(index, journaled ? 'journal' : 'redis');
     } catch (error) {
       history.write('rejected', index, error instanceof FallbackError ? error.code : 'UNTYPED', toError(error).message);
     }

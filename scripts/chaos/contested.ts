@@ -44,7 +44,7 @@ function madeBy({ calledAt, settledAt, incarnation, outcome }: Call, delays: Del
 }
 
 function leavesStamp(call: Call): boolean {
-  if (call.outcome === 'journal') return true;
+  if (call.outcome === 'journal') return !call.takenOver;
   return call.incarnation.recoveries.some(
     ({ twin, at, slots }) =>
       twin === call.twin &&

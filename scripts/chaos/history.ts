@@ -6,6 +6,7 @@ import { type Plan, planOf } from './workload.js';
 export type Entry =
   | [type: 'calls', first: number, count: number]
   | [type: 'redis' | 'journal', indexes: number[]]
+  | [type: 'taken over', index: number]
   | [type: 'rejected', index: number, code: string, message: string]
   | [type: 'opened', inherited: number[], elsewhere: number[]]
   | [type: 'recovered', twin: boolean, slots: SlotRange[]]
@@ -36,6 +37,8 @@ export interface Call extends Plan {
   settledAt: number | undefined;
   /** `redis` and `journal` say who acknowledged it. `open`: the app died first. */
   outcome: 'redis' | 'journal' | 'rejected' | 'open';
+  /** With `'dedupe'`: it was made on a healthy slot, so Redis may have run it before the journal acknowledged it. */
+  takenOver?: boolean;
   error: { code: string; message: string } | undefined;
 }
 
@@ -99,6 +102,8 @@ export function readHistory(path: string, incarnation: Incarnation): Call[] {
       for (let index = entry[1]; index < entry[1] + entry[2]; index++) calls.push(openCall(incarnation, index, time));
     } else if (entry[0] === 'redis' || entry[0] === 'journal') {
       for (const index of entry[1]) settle(index, time, entry[0]);
+    } else if (entry[0] === 'taken over') {
+      (calls[entry[1] - (calls[0] as Call).index] as Call).takenOver = true;
     } else if (entry[0] === 'rejected') {
       settle(entry[1], time, 'rejected', { code: entry[2], message: entry[3] });
     } else if (entry[0] === 'opened') {

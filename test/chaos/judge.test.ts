@@ -133,6 +133,12 @@ describe('a contested key', () => {
     expect(verdict([old, write(1, act, 19)])).toEqual(['overwritten']);
   });
 
+  test('need not keep a write that may have run before the journal took it over', () => {
+    const newer = write(1, 'set', 22, 'journal');
+    expect(verdict([old, newer], old.token)).toEqual(['overwritten']);
+    expect(verdict([old, { ...newer, takenOver: true }], old.token)).toEqual([]);
+  });
+
   test('keeps a direct write over an older journaled one only if its client had just recovered', () => {
     const recovered = (second) => ({ recoveries: [{ at: START + second * 1000, twin: false, slots: [[0, 5]] }] });
     expect(verdict([old, write(1, 'set', 22, 'redis', recovered(21))], old.token)).toEqual(['overwritten']);
