@@ -99,6 +99,8 @@ export class Dispatcher implements Tiers {
     await this.fallback?.backlog.open();
     await this.#lastServer?.load();
     await this.topology.start();
+    // Reading the map and placing a backlog each visit every slot, in code that is still cold: one turn for each.
+    if (this.fallback?.backlog.journal?.stats().writes) await sleep(0);
     this.fallback?.attach();
     if (!this.#closed) this.#ticker = setInterval(() => this.#tick(), TICK);
     this.serving = true;
