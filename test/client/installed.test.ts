@@ -53,7 +53,8 @@ it.each(['ioredis', 'ioredis-5'])(
       console.log(JSON.stringify({
         required: differing(Redis, theirs, Object.keys(theirs)),
         imported: Object.keys(theirModule).filter((name) => name in theirs && name !== 'Promise' && !(name in ours)),
-        mixed: differing(Redis, ours, Object.keys(ours)),
+        // Node 24 adds this name to every CommonJS module that is imported.
+        mixed: differing(Redis, ours, Object.keys(ours).filter((name) => name !== 'module.exports')),
         own: [Redis.Redis === Redis, ours.default === Redis, typeof Redis.Cluster.prototype.health, ours.HASH_SLOTS],
         error: await redis.call('nope').catch((error) => error instanceof Redis.ReplyError),
       }));
