@@ -1,4 +1,5 @@
 import { expect, it } from 'vitest';
+import { waitFor } from '../../scripts/cluster/index.js';
 import { slot } from '../../src/index.js';
 import { useCluster } from '../support/clients.js';
 import { askOwner, MASTERS_ONLY, patientCluster, spareTag } from '../support/healthy.js';
@@ -61,10 +62,16 @@ it.each([
     return count;
   };
   const reshard = async () => {
+    await waitFor(() => askOwner(cluster, 'EXISTS', `${lists[0]}:last`));
     for (let move = 0; move < MOVES && resharding; move++) {
       const tag = tags[move % tags.length];
       const source = cluster.nodes.indexOf(await cluster.masterOf(slot(tag)));
       const migration = await cluster.beginMigration(slot(tag), cluster.nodes[(source + 1 + (move % 2)) % 3]);
+      if (move === 0) {
+        // Left to chance, a run can end without a transaction having met its keys on two nodes.
+        await migration.moveKeys([`${lists[0]}:last`]);
+        await waitFor(() => !resharding || client.stats().counters.tryAgain > 0);
+      }
       for (const key of await migration.source.call('CLUSTER', 'GETKEYSINSLOT', slot(tag), 4))
         await migration.moveKeys([key]);
       await migration.finish();
