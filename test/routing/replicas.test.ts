@@ -194,6 +194,26 @@ describe('a failover', () => {
     expect([client.nodes('master').length, client.nodes().length]).toEqual([3, 6]);
   });
 
+  it('while the link to the replica opens leaves no script to fail when the roles change back', async () => {
+    const { cluster } = context;
+    const { master, replica } = await replicated();
+    const network = await proxied(cluster);
+    const client = await patientCluster(network, { natMap: network.natMap });
+    const proxy = network.proxyOf(replica);
+    const before = await callsOf(replica, 'readonly');
+    proxy.delay(200);
+    const read = client.withOptions({ readFrom: 'replica' }).get(A);
+    await waitFor(async () => (await callsOf(replica, 'readonly')) > before);
+    proxy.delay(0);
+    void proxy.stall(2500);
+    await cluster.failover(replica);
+    await client.set(A, 'new');
+    await read;
+    await waitFor(async () => (await master.call('ROLE'))[3] === 'connected');
+    await cluster.failover(master);
+    expect(await client.eval('return redis.call("append", KEYS[1], "er")', 1, A)).toBe(5);
+  });
+
   it('from a dead master is followed by plain, pattern and sharded channels', async () => {
     const { cluster } = context;
     const client = await patientCluster(cluster, { subscriberNodeRole: 'master' });

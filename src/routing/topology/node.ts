@@ -71,6 +71,8 @@ export class Node implements Address, Peer {
   readonly #silenceWatch: SilenceWatch;
   readonly #keepAlive: KeepAlive;
   readonly #shared: SharedLink;
+  /** The shared link, from before it is ready for requests. */
+  #newest: Link | undefined;
   #probing = false;
   #timer: NodeJS.Timeout | undefined;
   #run: string | undefined;
@@ -170,6 +172,7 @@ export class Node implements Address, Peer {
 
   async #prepareShared(): Promise<Prepared> {
     const link = await this.#opener.open(true);
+    this.#newest = link;
     let refusal = link.greeting ? undefined : replyError('BUSY Redis is busy running a script.');
     this.#learnFrom(link);
     // A master that has just restarted stops refusing in mid-batch, which would reorder what we send.
@@ -207,9 +210,13 @@ export class Node implements Address, Peer {
     this.#keepAlive.review();
   }
 
+  /** A link that stayed READONLY would have a script fail on a master that is demoted, where it should be redirected. */
   setRole(role: Node['role']): void {
-    if (role !== this.role) this.#shared.link?.call(role === 'replica' ? 'readonly' : 'readwrite').catch(ignore);
+    if (role === this.role) return;
     this.role = role;
+    this.#newest
+      ?.call(role === 'replica' ? 'readonly' : 'readwrite')
+      .catch((error) => isOutageReply(error) && this.recycle());
   }
 
   /** Replaces the shared link once it has answered all that it was sent, so that nothing is overtaken. */
