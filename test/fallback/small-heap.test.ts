@@ -32,6 +32,12 @@ it('refuses a flood of writes that nobody awaits before the heap runs out, and k
   expect(outcomes.OK).toBeGreaterThan(5000);
 });
 
+it('refuses a flood of writes that are split across slots too', async () => {
+  const { outcomes } = await run('floodAcrossSlots', await unreachable());
+  expect(outcomes).toEqual({ OK: expect.any(Number), JOURNAL_FULL: 60_000 - outcomes.OK });
+  expect(outcomes.OK).toBeGreaterThan(1000);
+});
+
 it("shares half of the heap among a process's clients, unless they are given a limit", async () => {
   const { bytes } = await run('clients', context.cluster.startupNodes);
   const half = (HEAP_MIB / 2) * 2 ** 20;

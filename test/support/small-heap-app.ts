@@ -6,28 +6,33 @@ const { scenario, nodes, dir } = JSON.parse(process.argv[2]);
 const open = () => new Cluster(nodes, { logger: false, fallback: { dir, durability: 'write' } });
 const textOf = (index) => Buffer.alloc(900, `${index},`).toString();
 
+/** Writes far faster than the journal can, and awaits nothing. */
+async function flood(calls, perTurn, write) {
+  const client = open();
+  await client.set('first', 'write');
+  const outcomes = { OK: 0 };
+  let unsettled = 0;
+  const count = (outcome) => {
+    outcomes[outcome] = (outcomes[outcome] ?? 0) + 1;
+    unsettled--;
+  };
+  for (let index = 0; index < calls; index++) {
+    unsettled++;
+    write(client, index).then(count, ({ code }) => count(code));
+    if (index % perTurn === 0) await nextTurn();
+  }
+  while (unsettled > 0) await nextTurn();
+  await client.set('last', 'write');
+  const pending = client.stats().pending.writes;
+  await client.close();
+  return { outcomes, pending };
+}
+
 const scenarios = {
-  /** Writes far faster than the journal can, and awaits nothing. */
-  async flood() {
-    const client = open();
-    await client.set('first', 'write');
-    const outcomes = { OK: 0 };
-    let unsettled = 0;
-    const count = (outcome) => {
-      outcomes[outcome] = (outcomes[outcome] ?? 0) + 1;
-      unsettled--;
-    };
-    for (let index = 0; index < 80_000; index++) {
-      unsettled++;
-      client.set(`key:${index}`, textOf(index)).then(count, ({ code }) => count(code));
-      if (index % 2000 === 0) await nextTurn();
-    }
-    while (unsettled > 0) await nextTurn();
-    await client.set('last', 'write');
-    const pending = client.stats().pending.writes;
-    await client.close();
-    return { outcomes, pending };
-  },
+  flood: () => flood(80_000, 2000, (client, index) => client.set(`key:${index}`, textOf(index))),
+
+  floodAcrossSlots: () =>
+    flood(60_000, 5000, (client, index) => client.mset([...'abcd'].flatMap((name) => [name + index, index]))),
 
   /** Locks need Redis, so early in an outage they wait for it. */
   async locks() {

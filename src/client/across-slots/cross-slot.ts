@@ -5,6 +5,7 @@ import { slotOf } from '../../commands/slot.js';
 import { SPLITTERS } from '../../commands/split.js';
 import { FallbackError, quote } from '../../errors.js';
 import type { Dispatcher } from '../../fallback/dispatcher.js';
+import { lackOfHeap } from '../../fallback/serving/call-line.js';
 import type { Watches } from '../calls/watches.js';
 
 interface Part {
@@ -43,6 +44,13 @@ export function runAcrossSlots(dispatcher: Dispatcher, whole: Request, prefix: B
       part.args.push(...args.slice(index, index + stride));
       part.positions.push(index / stride);
     }
+  }
+
+  // Refused part by part, a flood of these would take as much heap as if it had been let in.
+  const refusal = lackOfHeap(whole);
+  if (refusal && [...parts.keys()].some((slot) => dispatcher.diverted[slot] !== 0)) {
+    whole.fail(describeFailure(whole, [{ args, positions: [], error: refusal }], stride, prefix));
+    return;
   }
 
   let total: Reply | undefined;

@@ -6,6 +6,8 @@ import { Queue } from '../../queue.js';
 
 /** A request, its promise and the caller's continuation. */
 const CALL_OVERHEAD = 520;
+/** What a command that was split across slots keeps for each part, beside the part's own request. */
+const PART_OVERHEAD = 650;
 /** A string's header and its place in the list of arguments, with room for what running the call makes of it. */
 const ARGUMENT_OVERHEAD = 56;
 const MAX_BYTES = heapLimit() / 4;
@@ -50,7 +52,8 @@ export class CallLine {
 
 /** Counts the request in the total, until `unweigh` gets the result. */
 export function weigh(request: Request): number {
-  let bytes = 0;
+  // Only a caller's own request has a shaper.
+  let bytes = request.shaper ? 0 : PART_OVERHEAD;
   for (const { args } of request.commands) {
     bytes += CALL_OVERHEAD;
     for (let index = 0; index < args.length; index++) bytes += ARGUMENT_OVERHEAD + rawArgument(args, index).length;

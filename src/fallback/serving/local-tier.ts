@@ -90,8 +90,7 @@ export class LocalTier {
   #lackOfRoom(request: Request, queue: SlotQueue): Error | undefined {
     const { slot, target } = request;
     const { queuedCommands } = this.#parts.topology.settings;
-    if (queue.requests.length + queue.waiting.size >= queuedCommands)
-      return queueFullError(`slot ${slot}`, queuedCommands);
+    if (queue.length >= queuedCommands) return queueFullError(`slot ${slot}`, queuedCommands);
     // Redis may have run one that is stranded here, and only the journal can settle that.
     return target === 'local' ? undefined : lackOfHeap(request);
   }
@@ -143,7 +142,7 @@ export class LocalTier {
         this.#freeIfSpent(slot, queue);
         return;
       }
-      if (!request.settled && queue.waiting.holdsUp(request) && patienceOf(request) === undefined) {
+      if (!request.settled && queue.waiting?.holdsUp(request) && patienceOf(request) === undefined) {
         queue.waiting.hold(queue.requests.shift() as Request);
       } else if (request.settled || this.#start(request, queue)) {
         this.#advance(request, queue);
@@ -153,7 +152,7 @@ export class LocalTier {
     }
   };
 
-  /** A line for each of a cluster's slots would take 15 MiB of heap. */
+  /** A line for each of a cluster's slots would take 7 MiB of heap. */
   #freeIfSpent(slot: number, queue: SlotQueue): void {
     if (queue.spent && this.#queues[slot] === queue) this.#queues[slot] = undefined;
   }
@@ -236,11 +235,12 @@ export class LocalTier {
       request.fail(createError());
       return;
     }
+    const room = queue.openRoom();
     if (patience === undefined) {
-      queue.waiting.hold(request);
-      queue.waiting.wakeAfter(left, () => this.#recall(slot, queue));
+      room.hold(request);
+      room.wakeAfter(left, () => this.#recall(slot, queue));
     } else {
-      queue.waiting.block(request, patience, createError);
+      room.block(request, patience, createError);
     }
     if (resyncing) hurry(slot);
   }

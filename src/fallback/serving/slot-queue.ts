@@ -5,7 +5,8 @@ import { WaitingRoom } from './waiting-room.js';
 /** The requests of one slot that is not healthy. They run strictly in turn, but for those in the waiting room. */
 export class SlotQueue {
   readonly requests = new CallLine();
-  readonly waiting = new WaitingRoom();
+  /** Made when first needed: it is larger than all the rest, and every slot may have a queue at once. */
+  waiting: WaitingRoom | undefined;
   /** What is held in the waiting room goes back to the head of the queue, as soon as that is free. */
   recalled = false;
   /** The first request's keys are being loaded. */
@@ -22,23 +23,32 @@ export class SlotQueue {
   waitingSince = 0;
 
   get busy(): boolean {
-    return this.requests.length + this.forwarded > 0 || this.waiting.holdsAny;
+    return this.requests.length + this.forwarded > 0 || this.waiting?.holdsAny === true;
+  }
+
+  get length(): number {
+    return this.requests.length + (this.waiting?.size ?? 0);
+  }
+
+  openRoom(): WaitingRoom {
+    this.waiting ??= new WaitingRoom();
+    return this.waiting;
   }
 
   /** A new line would be no different. */
   get spent(): boolean {
-    const calls = this.requests.length + this.waiting.size + this.forwarded + this.unacknowledged;
+    const calls = this.length + this.forwarded + this.unacknowledged;
     return calls === 0 && this.allowance === Number.POSITIVE_INFINITY && this.waitingSince === 0;
   }
 
   /** The request whose turn it is. */
   next(): Request | undefined {
-    if (this.recalled) for (const request of this.waiting.takeHeld().reverse()) this.requests.unshift(request);
+    if (this.recalled) for (const request of this.waiting?.takeHeld().reverse() ?? []) this.requests.unshift(request);
     this.recalled = false;
     return this.requests.peek();
   }
 
   drain(): Request[] {
-    return [...this.waiting.takeAll(), ...this.requests.drain()];
+    return [...(this.waiting?.takeAll() ?? []), ...this.requests.drain()];
   }
 }

@@ -3,6 +3,7 @@ import { closedError, type Request } from '../../commands/request.js';
 import { sessionOf } from '../../connection/session.js';
 import { now } from '../../time/clock.js';
 import { clearTimeout, setTimeout } from '../../time/timers.js';
+import { CallLine } from './call-line.js';
 
 const MAX_TIMER = 2 ** 31 - 1;
 
@@ -12,8 +13,6 @@ function timeoutOf({ spec: { name }, args }: Request): { index: number; unit: nu
   const first = name === 'xreadgroup' ? 3 : 0;
   return { index: args.findIndex((arg, index) => index >= first && arg.toLowerCase() === 'block') + 1, unit: 1 };
 }
-
-import { CallLine } from './call-line.js';
 
 /** How long a request may block, in ms, or `undefined` if it does not. */
 export function patienceOf(request: Request): number | undefined {
