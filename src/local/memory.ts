@@ -5,7 +5,7 @@ import type { MemoryPool, Pooled } from './memory-pool.js';
 /** What the memory tier's owner knows about entries that have to leave. */
 export interface EvictionPolicy {
   leavesLast(entry: Entry): boolean;
-  /** A small entry to keep in place of a large one, which is costly to rebuild. */
+  /** A smaller entry to keep in place of a large one, which is costly to rebuild. */
   shrink(entry: Entry): Entry | undefined;
   isShrunk(entry: Entry): boolean;
 }
@@ -47,6 +47,8 @@ export class Memory implements Pooled {
   /** In order of use. */
   readonly #large = new Set<Entry>();
   #largeBytes = 0;
+  /** The large ones with pending writes are apart, as they are costly to rebuild. */
+  readonly #largePending = new Set<Entry>();
   #bytes = 0;
 
   constructor(maxBytes: number, pool?: MemoryPool) {
@@ -152,6 +154,7 @@ export class Memory implements Pooled {
     this.#forgotten.length = this.#count = 0;
     this.#shrunk.clear();
     this.#large.clear();
+    this.#largePending.clear();
     this.#oldest = this.#newest = this.#nextToSweep = this.#lastSpared = undefined;
     this.#largeBytes = 0;
     this.#addBytes(-this.#bytes);
@@ -176,11 +179,13 @@ export class Memory implements Pooled {
 
   #charge(entry: Entry, size: number): void {
     if (size !== entry.charged) this.#addBytes(size - entry.charged);
-    if (entry.charged >= LARGE_BYTES && this.#large.delete(entry)) this.#largeBytes -= entry.charged;
-    // One with pending writes is not among them, as it is costly to rebuild.
-    if (size >= LARGE_BYTES && entry.generation === 0) {
-      this.#large.add(entry);
-      this.#largeBytes += size;
+    if (entry.charged >= LARGE_BYTES) {
+      if (this.#large.delete(entry)) this.#largeBytes -= entry.charged;
+      else this.#largePending.delete(entry);
+    }
+    if (size >= LARGE_BYTES) {
+      (entry.generation === 0 ? this.#large : this.#largePending).add(entry);
+      if (entry.generation === 0) this.#largeBytes += size;
     }
     entry.charged = size;
   }
@@ -205,10 +210,11 @@ export class Memory implements Pooled {
 
   evictTo(limit: number): void {
     for (let passed = 0; this.#bytes > limit && this.#oldest !== undefined; ) {
-      const entry = this.#excessLarge() ?? this.#firstUnspared() ?? this.#oldest;
+      const entry = this.#excessLarge() ?? this.#inPlaceOf(this.#firstUnspared() ?? this.#oldest);
       const small = entry.generation === 0 ? undefined : this.#standIn(entry);
-      // Going round more than once would show that nothing else is left to evict.
-      if (small && (small !== entry || passed++ < this.#shrunk.size)) this.#place(small, small.size);
+      // A whole round that frees nothing shows that nothing else is left to evict.
+      passed = small === entry ? passed + 1 : 0;
+      if (small && passed <= this.#shrunk.size) this.#place(small, small.size);
       else this.#release(entry).dropPacked();
     }
   }
@@ -220,10 +226,19 @@ export class Memory implements Pooled {
     return undefined;
   }
 
+  /** A whole value gives way before a shrunk one does, or each that is rebuilt would force the next to be. */
+  #inPlaceOf(entry: Entry): Entry {
+    if (entry.generation === 0 || entry.charged <= SHRINK_BYTES || !this.policy?.isShrunk(entry)) return entry;
+    for (const other of this.#largePending) {
+      if (other !== this.#newest && other.charged > entry.charged && !this.policy.isShrunk(other)) return other;
+    }
+    return entry;
+  }
+
   #standIn(entry: Entry): Entry | undefined {
     if (entry.charged > SHRINK_BYTES) {
       const small = this.policy?.shrink(entry);
-      return small && small.size <= SHRINK_BYTES ? small : undefined;
+      return small && small.size <= Math.max(SHRINK_BYTES, entry.charged / 2) ? small : undefined;
     }
     const shrunk = this.#shrunk;
     if (!this.policy?.isShrunk(entry)) return undefined;

@@ -30,6 +30,8 @@ const MAX_MEMBERS_ASKED = 100_000;
 const OUTLINE_BYTES = 32 * 1024;
 /** An outline keeps this share of the memory tier of its newest members, or of each end of a list. */
 const END_SHARE = 1 / 32;
+/** One that others push out keeps no more than this share of its own size, so that each time it gives most of it up. */
+const PUSHED_OUT_SHARE = 1 / 8;
 
 export interface BaseParts {
   topology: Topology;
@@ -56,7 +58,8 @@ export class Bases {
     memory.policy = {
       leavesLast: ({ key }) => !states.allHealthy && states.nameOf(topology.slotOf(key)) !== 'healthy',
       isShrunk: (entry) => Outline.of(entry) !== undefined && backlog.hasKey(entry.key),
-      shrink: (entry) => (entry.generation !== 0 && backlog.hasKey(entry.key) ? Outline.from(entry)?.entry : undefined),
+      shrink: (entry) =>
+        backlog.hasKey(entry.key) ? this.#outline(entry, [], entry.size * PUSHED_OUT_SHARE) : undefined,
     };
   }
 
@@ -105,8 +108,8 @@ export class Bases {
     memory.put(this.#outline(entry, readsMembers ? [...members, ...inUse] : []));
   }
 
-  #outline(entry: Entry, members: Bytes[]): Entry {
-    return Outline.from(entry, members, this.#parts.memory.maxBytes * END_SHARE)?.entry ?? entry;
+  #outline(entry: Entry, members: Bytes[], endBytes = Number.POSITIVE_INFINITY): Entry {
+    return Outline.from(entry, members, Math.min(endBytes, this.#parts.memory.maxBytes * END_SHARE))?.entry ?? entry;
   }
 
   /** The entry, if it can be had at once. `blind` says that the old value does not matter. */

@@ -1,8 +1,9 @@
 import { randomInt } from 'node:crypto';
 import type { Bytes } from '../../commands/bytes.js';
 
-/** The table comes in parts, so that growing one never holds the event loop for long. */
+/** A large table comes in parts, so that growing one never holds the event loop for long. */
 const PARTS = 16;
+const SLOTS_BEFORE_PARTS = 4096;
 const FIRST_SLOTS = 64;
 const TAG_MASK = 7;
 /** Secret, so that nobody can choose names with the same fingerprint. */
@@ -61,25 +62,25 @@ class Part {
     this.numbers[2 * slot + 1] = number;
   }
 
-  doubled(): Part {
+  /** Copies each slot to the part that its fingerprint picks. */
+  spread(count: number, slotsEach: number): Part[] {
     const { words, numbers } = this;
-    const larger = new Part(2 * this.slots);
+    const parts = Array.from({ length: count }, () => new Part(slotsEach));
     for (let slot = 0; slot < this.slots; slot++) {
-      const tagged = words[4 * slot + 1] as number;
-      if (tagged !== 0) larger.put(words[4 * slot] as number, tagged, numbers[2 * slot + 1] as number);
+      const [high, tagged] = [words[4 * slot] as number, words[4 * slot + 1] as number];
+      if (tagged !== 0) parts[high & (count - 1)]?.put(high, tagged, numbers[2 * slot + 1] as number);
     }
-    return larger;
+    return parts;
   }
 }
 
 /** A tag from 1 to 7 and a number for each name, in about 32 bytes outside the heap, however long the name is. */
 export class FingerprintTable {
-  readonly #parts = new Array<Part | undefined>(PARTS).fill(undefined);
+  readonly #parts = [new Part(FIRST_SLOTS)];
 
   get(name: Bytes): { tag: number; number: number } | undefined {
     takeFingerprint(name);
-    const part = this.#parts[high & (PARTS - 1)];
-    if (part === undefined) return undefined;
+    const part = this.#parts[high & (this.#parts.length - 1)] as Part;
     const slot = part.find(high, low);
     const tag = (part.words[4 * slot + 1] as number) & TAG_MASK;
     return tag === 0 ? undefined : { tag, number: part.numbers[2 * slot + 1] as number };
@@ -87,9 +88,12 @@ export class FingerprintTable {
 
   set(name: Bytes, tag: number, number: number): void {
     takeFingerprint(name);
-    const index = high & (PARTS - 1);
-    const part = this.#parts[index] ?? new Part(FIRST_SLOTS);
+    const index = high & (this.#parts.length - 1);
+    const part = this.#parts[index] as Part;
     part.put(high, low | tag, number);
-    this.#parts[index] = 4 * part.used > 3 * part.slots ? part.doubled() : part;
+    if (4 * part.used <= 3 * part.slots) return;
+    const splits = this.#parts.length === 1 && part.slots === SLOTS_BEFORE_PARTS;
+    const count = splits ? PARTS : 1;
+    this.#parts.splice(index, 1, ...part.spread(count, (2 * part.slots) / count));
   }
 }

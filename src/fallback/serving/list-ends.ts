@@ -14,14 +14,18 @@ export class ListEnds extends ListValue {
   readonly #parts = { head: new ListValue(true), tail: new ListValue(true) };
   #length: number;
 
+  /** `list` may itself be only the ends. */
   constructor(list: ListValue, bytesEach: number) {
     super(false);
-    this.#certain = list.whole;
+    const ends = list instanceof ListEnds ? list : undefined;
+    this.#certain = ends ? ends.#certain : list.whole;
     this.#bytesEach = bytesEach;
     this.#length = list.count;
+    const from = ends ? ends.#parts : { head: list, tail: list };
     const { head, tail } = this.#parts;
-    while (head.count < list.count && head.size <= bytesEach) head.push('tail', list.at(head.count));
-    while (tail.count < list.count && tail.size <= bytesEach) tail.push('head', list.at(list.count - 1 - tail.count));
+    while (head.count < from.head.count && head.size <= bytesEach) head.push('tail', from.head.at(head.count));
+    while (tail.count < from.tail.count && tail.size <= bytesEach)
+      tail.push('head', from.tail.at(from.tail.count - 1 - tail.count));
     this.#fit('head');
     this.#fit('tail');
   }

@@ -63,9 +63,9 @@ export class Outline {
 
   /**
    * The outline of an entry that memory cannot keep, with what it knows of `members`, and about `endBytes` of the
-   * newest members or of each end of a list. Without `endBytes` the value has only been pushed out, and may come back.
+   * newest members or of each end of a list.
    */
-  static from(entry: Entry, members: Bytes[] = [], endBytes = 0): Outline | undefined {
+  static from(entry: Entry, members: Bytes[], endBytes: number): Outline | undefined {
     const { value } = entry;
     if (!value) return undefined;
     const keyed = keyedOf(entry);
@@ -74,7 +74,7 @@ export class Outline {
     const { deadline, deadlineEstimated, deadlinePending, learnedAt, generation, based } = entry;
     Object.assign(small, { deadline, deadlineEstimated, deadlinePending, learnedAt, generation, based });
     if (keyed) small.value = partOf(keyed, [...newestOf(keyed, endBytes), ...members]);
-    else if (value instanceof ListValue && !old && endBytes > 0) small.value = new ListEnds(value, endBytes);
+    else if (value instanceof ListValue && (!old || old.ends)) small.value = new ListEnds(value, endBytes);
     else if (value instanceof StreamValue) small.value = tailOf(value);
     else if (value instanceof HyperLogLogValue) small.value = new HyperLogLogValue();
     const type = value instanceof HyperLogLogValue ? 'unknown' : entry.type;
@@ -83,9 +83,9 @@ export class Outline {
     const length = old?.length ?? (typeof value === 'string' ? value.length : value.count);
     const outline = new Outline(small, type, 'journal', length, steady && (old?.exact ?? entry.whole));
     if (keyed && steady) {
-      if (old?.rest === 'source' && old.exact && endBytes > 0) outline.#shed = new ShedMembers(false, true);
+      if (old?.rest === 'source' && old.exact) outline.#shed = new ShedMembers(false, true);
       else if (old) outline.#shed = old.#shed;
-      else if (endBytes > 0) outline.#shed = new ShedMembers(keyed.whole, entry.ifEvicted !== undefined);
+      else outline.#shed = new ShedMembers(keyed.whole, entry.ifEvicted !== undefined);
       outline.#shed?.take(keyed);
     }
     return outline;

@@ -336,6 +336,51 @@ describe('a value that has outgrown memory', () => {
     },
   );
 
+  it.each([
+    ['large', 1500, 200_000],
+    ['small', 120, 60_000],
+  ])('counts in several %s values that push each other out, with no reading', async (_, size, maxBytes) => {
+    const { server } = context;
+    const { client, cut } = await redisBehindProxy(server, { ...strict, memory: { maxBytes } });
+    const real = newRedis(server, { fallback: false });
+    const keys = ['hash', 'set', 'zset'].flatMap((type) => numbered(4, (index) => [type + index]));
+    await cut();
+    await client.del(keys);
+    const both = async ([key, name, ...args]) => {
+      const [ours, theirs] = await Promise.all([client[name](key, ...args), real[name](`real:${key}`, ...args)]);
+      expect(ours, `${name} ${key} ${args}`).toEqual(theirs);
+    };
+    for (let index = 0; index < 4; index++) {
+      await both([`hash${index}`, 'hset', ...numbered(size, (index) => [`m${index}`, index])]);
+      await both([`set${index}`, 'sadd', ...numbered(size)]);
+      await both([`zset${index}`, 'zadd', ...numbered(size, (index) => [index / 4, `m${index}`])]);
+    }
+    const readings = countReadings();
+    const any = fc.nat(size + 10).map((index) => `m${index}`);
+    const on = (type, ...calls) =>
+      fc.tuple(fc.nat(3), fc.oneof(...calls)).map(([index, words]) => [type + index, ...words]);
+    const calls = fc.oneof(
+      on('hash', call('hincrby', any, small), call('hset', any, small), call('hdel', any), call('hlen')),
+      on('set', call('sadd', any), call('srem', any), call('sismember', any), call('scard')),
+      on('zset', call('zincrby', small, any), call('zadd', small, any), call('zrem', any), call('zcard')),
+    );
+    for (const words of fc.sample(calls, { seed: SEED, numRuns: 1500 })) await both(words);
+    expect(readings).not.toHaveBeenCalled();
+  });
+
+  it('pops from several lists that push each other out, with few readings', async () => {
+    const options = { fallback: { ...strict.fallback, exclusive: 'local' }, memory: { maxBytes: 1_000_000 } };
+    const { client, cut } = await redisBehindProxy(context.server, options);
+    const lists = numbered(6);
+    await cut();
+    await client.del(lists);
+    for (const list of lists) await client.rpush(list, ...numbered(800, (index) => [item(index)]));
+    const readings = countReadings();
+    for (let index = 0; index < 100; index++)
+      for (const list of lists) expect(await client.lpop(list)).toBe(item(index));
+    expect(readings.mock.calls.length).toBeLessThan(20);
+  });
+
   it('keeps count through writes over text, and reads the journal only for that text or a range', async () => {
     const { client, cut } = await redisBehindProxy(context.server, { ...strict, memory: { maxBytes: 20_000 } });
     await client.del('hash', 'zset');
