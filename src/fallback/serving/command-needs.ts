@@ -7,6 +7,8 @@ export interface Need {
   members: Bytes[];
   /** Its outcome depends on them, and not only the count in its reply. */
   readsMembers: boolean;
+  /** It is enough to know which of them are there. */
+  ignoresText: boolean;
   /** `'certain'` where an estimate must not be taken for a key that exists. */
   existence: 'no' | 'likely' | 'certain';
   count: boolean;
@@ -25,8 +27,8 @@ export const AT_ENDS = names('lpush rpush lpushx rpushx ltrim llen lindex lrange
 export const KEEPS_VALUE = names('expire pexpire expireat pexpireat persist');
 /** Operations that change the members that they name, and nothing else. */
 export const ON_MEMBERS = names('sadd srem hset hmset hdel hsetnx hincrby hincrbyfloat zadd zincrby zrem');
-/** They leave nothing of a field's old text. */
-export const OVERWRITES = names('hset hmset hdel');
+/** They need to know whether a field is there, but not its text. */
+export const IGNORES_TEXT = names('hset hmset hdel hexists hsetnx');
 const ASKS_EXISTENCE = names('exists touch type ttl pttl expiretime pexpiretime lpushx rpushx');
 const BLIND = names(
   'del unlink set setex psetex mset lpush rpush ltrim lrem append setrange pfadd xadd xtrim ' +
@@ -63,6 +65,7 @@ export function needOf(request: Request | undefined, key: Bytes): Need {
   const need: Need = {
     members: [],
     readsMembers: false,
+    ignoresText: request !== undefined && !request.parts && IGNORES_TEXT.has(request.spec.name),
     existence: request ? 'no' : 'likely',
     count: false,
     all: false,

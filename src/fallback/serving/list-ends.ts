@@ -48,11 +48,20 @@ export class ListEnds extends ListValue {
     return start >= end || end <= this.#parts.head.count || start >= this.#tailStart;
   }
 
-  /** Whether it can redo the operation. A pop is journaled as LREM of one element. */
-  follows({ name, args: [count, element] }: Operation): boolean {
+  /** Whether it can redo the operation. LREM, which also stands for a pop, must find all that it takes at its end. */
+  follows({ name, args: [count, element] }: Pick<Operation, 'name' | 'args'>): boolean {
     if (name !== 'lrem') return /^([lr]pushx?|ltrim)$/.test(name);
-    const index = count === '1' ? 0 : this.#length - 1;
-    return (count === '1' || count === '-1') && this.holds(index, index) && this.at(index) === element;
+    return this.#reach(Number(count) < 0 ? 'tail' : 'head', element, Math.abs(Number(count))) > 0;
+  }
+
+  /** How many elements from that end hold so many occurrences, or 0 if those that are kept do not. */
+  #reach(from: End, element: Bytes | undefined, occurrences: number): number {
+    const part = this.#parts[from];
+    for (let passed = 1, found = 0; passed <= part.count; passed++) {
+      if (part.at(from === 'head' ? passed - 1 : part.count - passed) === element && ++found === occurrences)
+        return passed;
+    }
+    return 0;
   }
 
   lend<Result>(use: () => Result): Result {
@@ -85,10 +94,13 @@ export class ListEnds extends ListValue {
     this.#length = end - start;
   }
 
-  /** Only for a pop. */
-  override remove(from: End): number {
-    this.keep(from === 'head' ? { start: 1, end: this.#length } : { start: 0, end: this.#length - 1 });
-    return 1;
+  /** Only for a removal that it `follows`. */
+  override remove(from: End, element: Bytes, limit: number): number {
+    const untouched = this.#length - this.#reach(from, element, limit);
+    const other = this.#parts[OTHER_END[from]];
+    while (other.count > untouched) other.pop(from);
+    this.#length -= limit;
+    return this.#parts[from].remove(from, element, limit);
   }
 
   get #tailStart(): number {

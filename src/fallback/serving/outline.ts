@@ -10,7 +10,16 @@ import { ListValue } from '../../local/values/list.js';
 import { type Members, SetValue } from '../../local/values/members.js';
 import { SortedSetValue } from '../../local/values/sorted-set.js';
 import { HyperLogLogValue, StreamValue } from '../../local/values/write-only.js';
-import { AT_ENDS, COUNTS, GROWS, KEEPS_VALUE, membersOf, type Need, ON_MEMBERS, OVERWRITES } from './command-needs.js';
+import {
+  AT_ENDS,
+  COUNTS,
+  GROWS,
+  IGNORES_TEXT,
+  KEEPS_VALUE,
+  membersOf,
+  type Need,
+  ON_MEMBERS,
+} from './command-needs.js';
 import { ListEnds } from './list-ends.js';
 import { ShedMembers } from './shed-members.js';
 
@@ -105,7 +114,7 @@ export class Outline {
   toAsk(need: Need): Bytes[] | undefined {
     if (!this.#overSource || this.needsAll(need)) return undefined;
     const inJournal = new Set(this.#shed && this.#restore(need.members));
-    if (need.readsMembers && inJournal.size > 0) return undefined;
+    if (need.readsMembers && !need.ignoresText && inJournal.size > 0) return undefined;
     return this.unknownAmong(need.members).filter((member) => !inJournal.has(member));
   }
 
@@ -149,6 +158,7 @@ export class Outline {
     if (need.existence !== 'no' && !entry.visible) return false;
     // A blind write is worth one small question to the source, but not a reading of the journal.
     if (hasSource && this.toAsk(need)?.length) return false;
+    if (need.ignoresText && this.#shed) return true;
     const mixes = this.#shed?.mixed && need.members.length > 1;
     return !need.readsMembers || (mixes ? this.unknownAmong(need.members) : missing).length === 0;
   }
@@ -162,6 +172,13 @@ export class Outline {
   follow(name: string, args: Bytes[], change: () => Operation[]): void {
     if (name === 'lrem' && this.ends) this.#empty();
     const members = membersOf(name, args);
+    const [keyed, shed] = [keyedOf(this.entry), this.#shed];
+    const count = (): void => this.#count(members, change);
+    if (keyed && shed && members && IGNORES_TEXT.has(name)) shed.withStandIns(this.#restore(members), keyed, count);
+    else count();
+  }
+
+  #count(members: Bytes[] | undefined, change: () => Operation[]): void {
     const keyed = keyedOf(this.entry);
     const { deadline, deadlineEstimated, deadlinePending } = this.entry;
     const missing = new Set(members && this.#restore(members));
@@ -173,10 +190,7 @@ export class Outline {
     if (keyed) {
       this.length += keyed.count - before;
       if (unasked) this.exact = this.entry.based = false;
-      // The journal has the text of these fields, so they were there.
-      const overwritten = this.#shed !== undefined && OVERWRITES.has(name);
-      if (overwritten) this.length -= missing.size;
-      else if (members === undefined || missing.size > 0) this.loseCount();
+      if (members === undefined || missing.size > 0) this.loseCount();
       if (operations.some(({ name, assumes }) => assumes || !ON_MEMBERS.has(name))) this.#shed = undefined;
       // A removal by range can leave nothing known of the members, but the rest of them are still there.
       if (!this.entry.known) {
@@ -274,7 +288,9 @@ export function executeOnOutlines(command: LocalCommand, args: Bytes[], context:
   const outline = entry && Outline.of(entry);
   if (!outline) return execute(command, args, context);
   const { name } = command;
-  if (outline.ends && AT_ENDS.has(name)) return outline.onEnds(outline.ends, () => execute(command, args, context));
+  const { ends } = outline;
+  if (ends && (AT_ENDS.has(name) || ends.follows({ name, args: args.slice(1) })))
+    return outline.onEnds(ends, () => execute(command, args, context));
   if (COUNTS.has(name) && outline.counts) {
     // The command still runs, for its checks of the arguments, the type and what is known.
     execute(command, args, { ...context, strict: context.strict && !outline.exact });

@@ -3,10 +3,12 @@ import type { Members } from '../../local/values/members.js';
 import { background } from '../../time/pacer.js';
 import { FingerprintTable } from './fingerprint-table.js';
 
-const [CERTAIN, ESTIMATED, ABSENT, TEXT] = [1, 2, 3, 4];
+const [CERTAIN, ESTIMATED, ABSENT, TEXT, ESTIMATED_TEXT] = [1, 2, 3, 4, 5];
 const MEMBERS_PER_STEP = 256;
 /** With more layers than this, the app is adding members faster than they leave the heap in the background. */
 const MAX_LAYERS = 2;
+/** No string of bytes equals this. */
+const STAND_IN = '\u0100';
 
 type Keyed = Members<unknown>;
 
@@ -67,7 +69,8 @@ export class ShedMembers {
     let count = 0;
     for (const [member, item] of value.items) {
       const number = toNumber(item);
-      table.set(member, Number.isNaN(number) ? TEXT : value.knows(member) ? CERTAIN : ESTIMATED, number);
+      const [certain, estimated] = Number.isNaN(number) ? [TEXT, ESTIMATED_TEXT] : [CERTAIN, ESTIMATED];
+      table.set(member, value.knows(member) ? certain : estimated, number);
       if (++count % MEMBERS_PER_STEP === 0) yield;
     }
     for (const member of value.absent ?? []) {
@@ -81,10 +84,20 @@ export class ShedMembers {
     if (into.items.has(member) || into.absent?.has(member)) return true;
     const layer = this.#layers.findLast(({ value }) => value.items.has(member) || value.absent?.has(member))?.value;
     const found = layer ? undefined : this.#table.get(member);
-    if (found?.tag === TEXT) return false;
+    if (found?.tag === TEXT || found?.tag === ESTIMATED_TEXT) return false;
     const item = found && found.tag !== ABSENT ? toItem(into, found.number) : layer?.items.get(member);
     if (item !== undefined) into.put(detach(member), item, layer ? !layer.knows(member) : found?.tag === ESTIMATED);
     else if (layer || found || this.whole) into.remove(detach(member));
     return true;
+  }
+
+  /** Runs `use` with a stand-in for each of these fields, whose text only the journal has. */
+  withStandIns<Result>(fields: Bytes[], hash: Keyed, use: () => Result): Result {
+    for (const field of fields) hash.put(detach(field), STAND_IN, this.#table.get(field)?.tag === ESTIMATED_TEXT);
+    try {
+      return use();
+    } finally {
+      for (const field of fields) if (hash.items.get(field) === STAND_IN) hash.drop(field);
+    }
   }
 }

@@ -1,7 +1,6 @@
 import fc from 'fast-check';
-import { describe, expect, it, onTestFinished, vi } from 'vitest';
+import { describe, expect, it, vi } from 'vitest';
 import { waitFor } from '../../../scripts/cluster/index.js';
-import { Backlog } from '../../../src/fallback/backlog/backlog.js';
 import { slot } from '../../../src/index.js';
 import {
   A,
@@ -14,21 +13,14 @@ import {
   useServer,
 } from '../../support/clients.js';
 import { clusterBehindProxies, newProxy, redisBehindProxy } from '../../support/networks.js';
+import { call, countReadings, numbered } from '../../support/outgrown.js';
 
 const strict = { fallback: { unknownKeys: 'reject', durability: 'write' } };
 const SEED = 1;
 const UNKNOWN = { code: 'KEY_UNKNOWN' };
-const numbered = (count, each = (index) => [`m${index}`]) => Array.from({ length: count }, (_, i) => each(i)).flat();
-
-function countReadings() {
-  const readings = vi.spyOn(Backlog.prototype, 'withHistory');
-  onTestFinished(() => readings.mockRestore());
-  return readings;
-}
 
 const member = fc.nat(60).map((index) => `m${index}`);
 const small = fc.integer({ min: -5, max: 60 });
-const call = (name, ...args) => fc.tuple(fc.constant(name), ...args);
 const CALLS = {
   set: {
     writes: [call('sadd', member, member), call('srem', member)],
