@@ -2,6 +2,7 @@ import { classifyReply } from '../../commands/failure.js';
 import { keysOf, replacesValue } from '../../commands/operation.js';
 import { isReplyError, replyError } from '../../commands/reply.js';
 import { toError } from '../../errors.js';
+import { heapLimit } from '../../heap.js';
 import type { JournalRecord } from '../../journal/format/record.js';
 import type { Memory } from '../../local/memory.js';
 import type { Node } from '../../routing/topology/node.js';
@@ -28,6 +29,8 @@ const ROUND_SLOTS = 64;
 const QUIET_FACTOR = 8;
 const ROUND_BYTES = 1024 * 1024;
 const LEAST_ROUND_BYTES = 4 * 1024;
+/** For the lines of all rounds under way. As records and then as commands, short values take ten times as much. */
+const ALL_ROUNDS_BYTES = heapLimit() / 48;
 /** Rounds under way to one master, so that we prepare one while it applies another. A busy app leaves room for one. */
 const ROUNDS_AT_ONCE = 3;
 /** While Redis is out of memory, one try in `LOOK_AHEAD_EVERY` looks this many rounds ahead for a DEL. */
@@ -204,14 +207,15 @@ export class Resync {
   async #read(node: Node, slots: number[]): Promise<JournalRecord[][]> {
     const { backlog, states } = this.#parts;
     const bytes = this.#roundBytes.get(node) ?? ROUND_BYTES;
+    const share = ALL_ROUNDS_BYTES / this.#drains.size;
     const lacksMemory = (slot: number): boolean => isOutOfMemory(states.stuck.get(slot));
     if (slots.some((slot) => lacksMemory(slot) && (this.#failures.get(slot) ?? 0) % LOOK_AHEAD_EVERY === 0)) {
-      const batches = await backlog.readBatches(slots, LOOK_AHEAD * ROUND_RECORDS, LOOK_AHEAD * bytes);
+      const batches = await backlog.readBatches(slots, LOOK_AHEAD * ROUND_RECORDS, Math.min(LOOK_AHEAD * bytes, share));
       const deletes = ({ operations }: JournalRecord): boolean => operations.some(({ name }) => name === 'del');
       return batches.map((batch) => batch.slice(0, Math.max(batch.findLastIndex(deletes) + 1, 1)));
     }
     const allStuck = slots.every((slot) => states.stuck.has(slot) && !lacksMemory(slot));
-    return backlog.readBatches(slots, allStuck ? 1 : ROUND_RECORDS, bytes);
+    return backlog.readBatches(slots, allStuck ? 1 : ROUND_RECORDS, Math.min(bytes, share / ROUNDS_AT_ONCE));
   }
 
   #drop(records: JournalRecord[]): void {
