@@ -8,11 +8,11 @@ import { newProxy } from '../support/networks.js';
 
 const HEAP_MIB = 64;
 const APP = join(__dirname, '..', 'support', 'small-heap-app.ts');
-const context = useCluster({ ...MASTERS_ONLY, masters: 1 });
+const context = useCluster(MASTERS_ONLY);
 
-async function run(scenario, nodes) {
-  const input = JSON.stringify({ scenario, nodes, dir: newFolder() });
-  const args = [`--max-old-space-size=${HEAP_MIB}`, '--import', 'tsx', APP, input];
+async function run(scenario, nodes, { dir = newFolder(), heap = HEAP_MIB } = {}) {
+  const input = JSON.stringify({ scenario, nodes, dir });
+  const args = [`--max-old-space-size=${heap}`, '--import', 'tsx', APP, input];
   return JSON.parse((await promisify(execFile)(process.execPath, args)).stdout);
 }
 
@@ -36,6 +36,22 @@ it('refuses a flood of writes that are split across slots too', async () => {
   const { outcomes } = await run('floodAcrossSlots', await unreachable());
   expect(outcomes).toEqual({ OK: expect.any(Number), JOURNAL_FULL: 60_000 - outcomes.OK });
   expect(outcomes.OK).toBeGreaterThan(1000);
+});
+
+it.each([
+  ['floodOfLocks', 60_000],
+  ['floodOfPipelines', 8000],
+])('counts what each slot keeps for its calls, in a %s', async (scenario, calls) => {
+  const { outcomes } = await run(scenario, await unreachable(), { heap: 40 });
+  expect(outcomes.JOURNAL_FULL).toBeGreaterThan(0);
+  expect(Object.values(outcomes).reduce((total, count) => total + count)).toBe(calls);
+});
+
+it('replays to several masters at once within the heap', async () => {
+  const dir = newFolder();
+  await run('lists', await unreachable(), { dir });
+  const { lengths } = await run('resync', context.cluster.startupNodes, { dir, heap: 32 });
+  expect(lengths).toEqual(new Array(12).fill(180_000));
 });
 
 it("shares half of the heap among a process's clients, unless they are given a limit", async () => {

@@ -3,7 +3,8 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { Cluster } from '../../src/index.js';
 
 const { scenario, nodes, dir } = JSON.parse(process.argv[2]);
-const open = () => new Cluster(nodes, { logger: false, fallback: { dir, durability: 'write' } });
+const open = () => new Cluster(nodes, { logger: false, fallback: { dir, name: 'app', durability: 'write' } });
+const LISTS = [...'abcdefghijkl'];
 const textOf = (index) => Buffer.alloc(900, `${index},`).toString();
 
 /** Writes far faster than the journal can, and awaits nothing. */
@@ -33,6 +34,35 @@ const scenarios = {
 
   floodAcrossSlots: () =>
     flood(60_000, 5000, (client, index) => client.mset([...'abcd'].flatMap((name) => [name + index, index]))),
+
+  floodOfLocks: () => flood(60_000, 2000, (client, index) => client.set(`lock:${index}`, 1, 'NX')),
+
+  floodOfPipelines: () =>
+    flood(8000, 200, async (client, index) => {
+      const results = await client.pipeline([...'abcdefghij'].map((name) => ['incr', name + index])).exec();
+      const [error] = results.find(([each]) => each) ?? [];
+      if (error) throw error;
+      return 'OK';
+    }),
+
+  /** Leaves a backlog of records with many elements, for `resync`. */
+  async lists() {
+    const client = open();
+    for (let round = 0; round < 300; round++) {
+      const elements = Array.from({ length: 600 }, (_, index) => `${round + index}`);
+      await Promise.all(LISTS.map((list) => client.rpush(list, elements)));
+    }
+    await client.close();
+    return {};
+  },
+
+  async resync() {
+    const client = open();
+    await client.whenSynced();
+    const lengths = await Promise.all(LISTS.map((list) => client.llen(list)));
+    await client.close();
+    return { lengths };
+  },
 
   /** Locks need Redis, so early in an outage they wait for it. */
   async locks() {

@@ -5,12 +5,14 @@ import { heapLimit } from '../../heap.js';
 import { Queue } from '../../queue.js';
 
 /** A request, its promise and the caller's continuation. */
-const CALL_OVERHEAD = 520;
+const CALL_OVERHEAD = 600;
 /** What a command that was split across slots keeps for each part, beside the part's own request. */
 const PART_OVERHEAD = 650;
 /** A string's header and its place in the list of arguments, with room for what running the call makes of it. */
 const ARGUMENT_OVERHEAD = 56;
-const MAX_BYTES = heapLimit() / 4;
+/** Node and the code of a small app take about this much before the first call. */
+const HEAP_IN_USE = 12 * 1024 * 1024;
+const MAX_BYTES = Math.max(heapLimit() - HEAP_IN_USE, HEAP_IN_USE) / 4;
 
 /** Of all the process's calls that wait for their turn, for Redis or for the disk. */
 let totalBytes = 0;
@@ -21,6 +23,12 @@ const refusals = new Map<string, FallbackError>();
 export class CallLine {
   readonly #requests = new Queue<Request>();
   readonly #weights = new Queue<number>();
+  readonly #overhead: number;
+
+  /** `overhead` is the heap that its owner takes for as long as anything waits. Every slot may have one. */
+  constructor(overhead: number) {
+    this.#overhead = overhead;
+  }
 
   get length(): number {
     return this.#requests.length;
@@ -31,13 +39,17 @@ export class CallLine {
   }
 
   push(request: Request): void {
+    this.#weights.push(this.#weigh(request));
     this.#requests.push(request);
-    this.#weights.push(weigh(request));
   }
 
   unshift(request: Request): void {
+    this.#weights.unshift(this.#weigh(request));
     this.#requests.unshift(request);
-    this.#weights.unshift(weigh(request));
+  }
+
+  #weigh(request: Request): number {
+    return weigh(request, this.length === 0 ? this.#overhead : 0);
   }
 
   shift(): Request | undefined {
@@ -50,10 +62,10 @@ export class CallLine {
   }
 }
 
-/** Counts the request in the total, until `unweigh` gets the result. */
-export function weigh(request: Request): number {
+/** Counts the request in the total, with what is kept beside it, until `unweigh` gets the result. */
+export function weigh(request: Request, overhead: number): number {
   // Only a caller's own request has a shaper.
-  let bytes = request.shaper ? 0 : PART_OVERHEAD;
+  let bytes = overhead + (request.shaper ? 0 : PART_OVERHEAD);
   for (const { args } of request.commands) {
     bytes += CALL_OVERHEAD;
     for (let index = 0; index < args.length; index++) bytes += ARGUMENT_OVERHEAD + rawArgument(args, index).length;

@@ -15,7 +15,7 @@ import { refusalOf } from '../local-support.js';
 import { RESYNCING, type SlotStates } from '../states/slot-states.js';
 import { lackOfHeap, unweigh, weigh } from './call-line.js';
 import { isBlind, type RunParts, runLocally } from './local-run.js';
-import { SlotQueue } from './slot-queue.js';
+import { QUEUE_BYTES, SlotQueue } from './slot-queue.js';
 import { patienceOf } from './waiting-room.js';
 
 /** Local replies need no I/O, so a caller that loops on them would otherwise starve probes and healthy slots. */
@@ -23,6 +23,9 @@ const SLICE_MS = 0.4;
 
 /** How long ioredis goes on trying a command before it gives up: 16 redirections, 100 ms apart. */
 const SHORT_BREAK = 1600;
+
+/** What a write keeps until the disk has it: its draft, its reply and the means to undo it. */
+const RUN_BYTES = 450;
 
 export interface LocalTierParts extends Omit<RunParts, 'slotError' | 'replyFormat' | 'serverOf'> {
   topology: Topology;
@@ -75,22 +78,21 @@ export class LocalTier {
 
   accept(request: Request): void {
     const { slot } = request;
-    const queue = this.#queueOf(slot);
-    const refusal = this.#closed ? closedError() : this.#lackOfRoom(request, queue);
+    const refusal = this.#closed ? closedError() : this.#lackOfRoom(request);
     if (refusal) {
       request.fail(refusal);
-      this.#freeIfSpent(slot, queue);
       return;
     }
+    const queue = this.#queueOf(slot);
     queue.requests.push(request);
     if (request.target === 'local' && queue.stranded++ === 0) this.#parts.states.reconcile(slot);
     this.pump(slot);
   }
 
-  #lackOfRoom(request: Request, queue: SlotQueue): Error | undefined {
+  #lackOfRoom(request: Request): Error | undefined {
     const { slot, target } = request;
     const { queuedCommands } = this.#parts.topology.settings;
-    if (queue.length >= queuedCommands) return queueFullError(`slot ${slot}`, queuedCommands);
+    if ((this.#queues[slot]?.length ?? 0) >= queuedCommands) return queueFullError(`slot ${slot}`, queuedCommands);
     // Redis may have run one that is stranded here, and only the journal can settle that.
     return target === 'local' ? undefined : lackOfHeap(request);
   }
@@ -316,7 +318,7 @@ export class LocalTier {
         queue.allowance--;
         queue.unacknowledged++;
         request.sent = true;
-        const weight = weigh(request);
+        const weight = weigh(request, RUN_BYTES + (queue.unacknowledged === 1 ? QUEUE_BYTES : 0));
         backlog.append(draft, (error) => {
           unweigh(weight);
           queue.unacknowledged--;

@@ -2,9 +2,11 @@ import type { Request } from '../../commands/request.js';
 import { CallLine } from './call-line.js';
 import { WaitingRoom } from './waiting-room.js';
 
+export const QUEUE_BYTES = 500;
+
 /** The requests of one slot that is not healthy. They run strictly in turn, but for those in the waiting room. */
 export class SlotQueue {
-  readonly requests = new CallLine();
+  readonly requests = new CallLine(QUEUE_BYTES);
   /** Made when first needed: it is larger than all the rest, and every slot may have a queue at once. */
   waiting: WaitingRoom | undefined;
   /** What is held in the waiting room goes back to the head of the queue, as soon as that is free. */

@@ -6,6 +6,8 @@ import { clearTimeout, setTimeout } from '../../time/timers.js';
 import { CallLine } from './call-line.js';
 
 const MAX_TIMER = 2 ** 31 - 1;
+/** With its timer, and the slot's queue that it keeps alive. */
+const ROOM_BYTES = 1600;
 
 /** Where a blocking command has its timeout, and how many ms its unit is. */
 function timeoutOf({ spec: { name }, args }: Request): { index: number; unit: number } {
@@ -24,7 +26,7 @@ export function patienceOf(request: Request): number | undefined {
 
 /** The requests of one slot that wait for Redis, and those that must not overtake them. */
 export class WaitingRoom {
-  readonly #held = new CallLine();
+  readonly #held = new CallLine(ROOM_BYTES);
   /** By key, in call order. */
   readonly #writers = new Map<Bytes, Request[]>();
   readonly #readers = new Map<Bytes, Request[]>();
