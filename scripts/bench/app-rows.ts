@@ -32,7 +32,7 @@ const tls = throughputRow({
 
 const http: Row = {
   name: 'http',
-  title: 'Requests to a node:http server that makes three calls for each; 64 connections',
+  title: 'Requests to a node:http server, three calls each; 64 connections',
   clients: CLIENTS,
   async measure(run) {
     await run.seed('http');

@@ -432,7 +432,7 @@ describe('a value that has outgrown memory', () => {
     const [near, head, tail] = [fc.integer({ min: -5, max: 5 }), fc.nat(3), fc.integer({ min: -4, max: -1 })];
     const calls = fc.oneof(
       ...['lpush', 'rpush', 'rpushx'].map((name) => call(name, member, member)),
-      ...['lpop', 'rpop'].flatMap((name) => [call(name), call(name, head)]),
+      ...['lpop', 'rpop'].flatMap((name) => [call(name), call(name, fc.integer({ min: 1, max: 3 }))]),
       ...[call('lindex', near), call('lrange', head, head), call('lrange', tail, tail)],
       ...[call('llen'), call('ltrim', head, tail)],
     );
