@@ -7,12 +7,13 @@ import { MASTERS_ONLY } from '../support/healthy.js';
 import { newProxy } from '../support/networks.js';
 
 const HEAP_MIB = 64;
-const APP = join(__dirname, '..', 'support', 'small-heap-app.ts');
+const APP = join(__dirname, '..', 'support', 'small-heap-app.mjs');
 const context = useCluster(MASTERS_ONLY);
 
 async function run(scenario, nodes, { dir = newFolder(), heap = HEAP_MIB } = {}) {
   const input = JSON.stringify({ scenario, nodes, dir });
-  const args = [`--max-old-space-size=${heap}`, '--import', 'tsx', APP, input];
+  // Node 24's young generation would be larger than the heap, which one promotion could then overrun.
+  const args = [`--max-old-space-size=${heap}`, '--max-semi-space-size=4', APP, input];
   return JSON.parse((await promisify(execFile)(process.execPath, args)).stdout);
 }
 
@@ -42,7 +43,7 @@ it.each([
   ['floodOfLocks', 60_000],
   ['floodOfPipelines', 8000],
 ])('counts what each slot keeps for its calls, in a %s', async (scenario, calls) => {
-  const { outcomes } = await run(scenario, await unreachable(), { heap: 40 });
+  const { outcomes } = await run(scenario, await unreachable(), { heap: 32 });
   expect(outcomes.JOURNAL_FULL).toBeGreaterThan(0);
   expect(Object.values(outcomes).reduce((total, count) => total + count)).toBe(calls);
 });
@@ -50,7 +51,7 @@ it.each([
 it('replays to several masters at once within the heap', async () => {
   const dir = newFolder();
   await run('lists', await unreachable(), { dir });
-  const { lengths } = await run('resync', context.cluster.startupNodes, { dir, heap: 32 });
+  const { lengths } = await run('resync', context.cluster.startupNodes, { dir, heap: 18 });
   expect(lengths).toEqual(new Array(12).fill(180_000));
 });
 

@@ -1,6 +1,7 @@
 // An app in a heap that is too small for what it asks, run by test/fallback/small-heap.test.ts. It prints its tallies.
+// It loads the built package, as a TypeScript loader would take a third of that heap.
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { Cluster } from '../../src/index.js';
+import { Cluster } from '../../dist/index.mjs';
 
 const { scenario, nodes, dir } = JSON.parse(process.argv[2]);
 const open = () => new Cluster(nodes, { logger: false, fallback: { dir, name: 'app', durability: 'write' } });
