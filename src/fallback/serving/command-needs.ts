@@ -87,7 +87,7 @@ export function needOf(request: Request | undefined, key: Bytes): Need {
       need.all = true;
     }
   }
-  // A removal by range leaves the count to whoever has all members.
-  if (need.count && request?.parts?.some(({ spec }) => spec.name.startsWith('zremrange'))) need.all = true;
+  // A removal by range or by value leaves the count to whoever has all members.
+  if (need.count && request?.parts?.some(({ spec }) => /^(zremrange|lrem$)/.test(spec.name))) need.all = true;
   return need;
 }

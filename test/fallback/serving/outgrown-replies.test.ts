@@ -17,7 +17,7 @@ async function besideRedis(maxBytes) {
     const [ours, theirs] = await Promise.all([client[name]('ours', ...args), real[name]('real', ...args)]);
     expect(ours, `${name} ${args}`).toEqual(theirs);
   };
-  return { both, real, mend };
+  return { client, both, real, mend };
 }
 
 it('knows which fields of text a large hash has, without reading the journal', async () => {
@@ -52,4 +52,11 @@ it('counts what LREM takes near the ends of a large list, without reading the jo
   expect(readings).not.toHaveBeenCalled();
   await mend();
   expect(await real.lrange('ours', 0, -1)).toEqual(await real.lrange('real', 0, -1));
+});
+
+it('gives the length that an LREM in the same transaction has left', async () => {
+  const { client, both } = await besideRedis(20_000);
+  await both(['rpush', ...numbered(3000)]);
+  const results = await client.multi().lrem('ours', 0, 'm1500').llen('ours').exec();
+  expect(results.map(([error, reply]) => error ?? reply)).toEqual([1, 2999]);
 });
