@@ -25,7 +25,7 @@ export class CallLine {
   readonly #weights = new Queue<number>();
   readonly #overhead: number;
 
-  /** `overhead` is the heap that its owner takes for as long as anything waits. Every slot may have one. */
+  /** `overhead` is the heap that its owner takes. It is counted with the request that finds the line empty. */
   constructor(overhead: number) {
     this.#overhead = overhead;
   }

@@ -51,17 +51,9 @@ export class ListEnds extends ListValue {
   /** Whether it can redo the operation. LREM, which also stands for a pop, must find all that it takes at its end. */
   follows({ name, args: [count, element] }: Pick<Operation, 'name' | 'args'>): boolean {
     if (name !== 'lrem') return /^([lr]pushx?|ltrim)$/.test(name);
-    return this.#reach(Number(count) < 0 ? 'tail' : 'head', element, Math.abs(Number(count))) > 0;
-  }
-
-  /** How many elements from that end hold so many occurrences, or 0 if those that are kept do not. */
-  #reach(from: End, element: Bytes | undefined, occurrences: number): number {
-    const part = this.#parts[from];
-    for (let passed = 1, found = 0; passed <= part.count; passed++) {
-      if (part.at(from === 'head' ? passed - 1 : part.count - passed) === element && ++found === occurrences)
-        return passed;
-    }
-    return 0;
+    const limit = Math.abs(Number(count));
+    const from = Number(count) < 0 ? 'tail' : 'head';
+    return limit > 0 && this.#parts[from].search(from, element, limit).found === limit;
   }
 
   lend<Result>(use: () => Result): Result {
@@ -96,7 +88,7 @@ export class ListEnds extends ListValue {
 
   /** Only for a removal that it `follows`. */
   override remove(from: End, element: Bytes, limit: number): number {
-    const untouched = this.#length - this.#reach(from, element, limit);
+    const untouched = this.#length - this.#parts[from].search(from, element, limit).reach;
     const other = this.#parts[OTHER_END[from]];
     while (other.count > untouched) other.pop(from);
     this.#length -= limit;

@@ -2,6 +2,7 @@ import type { Request } from '../../commands/request.js';
 import { CallLine } from './call-line.js';
 import { WaitingRoom } from './waiting-room.js';
 
+/** The heap that an empty queue takes. */
 export const QUEUE_BYTES = 500;
 
 /** The requests of one slot that is not healthy. They run strictly in turn, but for those in the waiting room. */

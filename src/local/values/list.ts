@@ -85,8 +85,8 @@ export class ListValue {
     for (let index = 0; index < start; index++) this.pop('head');
   }
 
-  /** Removes up to `limit` occurrences, in time proportional to how far from that end the last one lies. */
-  remove(from: End, element: Bytes, limit: number): number {
+  /** Finds up to `limit` occurrences. `reach` is how many elements from that end hold them. */
+  search(from: End, element: Bytes | undefined, limit: number): { found: number; reach: number } {
     let reach = 0;
     let found = 0;
     for (let distance = 0; distance < this.#count && found < limit; distance++) {
@@ -94,6 +94,12 @@ export class ListValue {
       found++;
       reach = distance + 1;
     }
+    return { found, reach };
+  }
+
+  /** Removes up to `limit` occurrences, in time proportional to how far from that end the last one lies. */
+  remove(from: End, element: Bytes, limit: number): number {
+    const { found, reach } = this.search(from, element, limit);
     const passed: Bytes[] = [];
     while (passed.length < reach) passed.push(this.pop(from));
     for (const other of passed.reverse()) if (other !== element) this.push(from, other);
