@@ -12,8 +12,9 @@ const context = useCluster(MASTERS_ONLY);
 
 async function run(scenario, nodes, { dir = newFolder(), heap = HEAP_MIB } = {}) {
   const input = JSON.stringify({ scenario, nodes, dir });
-  // Node 24's young generation would be larger than the heap, which one promotion could then overrun.
-  const args = [`--max-old-space-size=${heap}`, '--max-semi-space-size=4', APP, input];
+  // On Node 24, one promotion from the young generation could overrun a still smaller heap.
+  const young = heap < HEAP_MIB ? ['--max-semi-space-size=4'] : [];
+  const args = [`--max-old-space-size=${heap}`, ...young, APP, input];
   return JSON.parse((await promisify(execFile)(process.execPath, args)).stdout);
 }
 
