@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { expect, it } from 'vitest';
 import { newRedis, useServer } from '../../support/clients.js';
 import { redisBehindProxy } from '../../support/networks.js';
-import { call, countReadings, numbered } from '../../support/outgrown.js';
+import { call, countReadings, numbered, sideBySide } from '../../support/outgrown.js';
 
 const context = useServer();
 const fallback = { unknownKeys: 'reject', durability: 'write', exclusive: 'local' };
@@ -13,10 +13,7 @@ async function besideRedis(maxBytes) {
   const real = newRedis(context.server, { fallback: false });
   await client.del('ours');
   await cut();
-  const both = async ([name, ...args]) => {
-    const [ours, theirs] = await Promise.all([client[name]('ours', ...args), real[name]('real', ...args)]);
-    expect(ours, `${name} ${args}`).toEqual(theirs);
-  };
+  const both = (words) => sideBySide(client, real)(['ours', ...words]);
   return { client, both, real, mend };
 }
 
@@ -36,7 +33,7 @@ it('knows which fields of text a large hash has, without reading the journal', a
     for (const name of ['hexists', 'hget', 'hstrlen']) await both([name, each]);
   }
   await mend();
-  expect(await real.hgetall('ours')).toEqual(await real.hgetall('real'));
+  expect(await real.hgetall('ours')).toEqual(await real.hgetall('real:ours'));
 });
 
 it('counts what LREM takes near the ends of a large list, without reading the journal', async () => {
@@ -51,7 +48,7 @@ it('counts what LREM takes near the ends of a large list, without reading the jo
   }
   expect(readings).not.toHaveBeenCalled();
   await mend();
-  expect(await real.lrange('ours', 0, -1)).toEqual(await real.lrange('real', 0, -1));
+  expect(await real.lrange('ours', 0, -1)).toEqual(await real.lrange('real:ours', 0, -1));
 });
 
 it('gives the length that an LREM in the same transaction has left', async () => {
